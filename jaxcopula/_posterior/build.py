@@ -1,0 +1,215 @@
+"""Building a `Posterior` from a log density, with or without draws."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcopula._checks import Check, Findings, Severity, raise_if_unusable
+from jaxcopula._numerics.staging import compiled
+from jaxcopula._posterior.arrays import as_chains, as_position
+from jaxcopula._posterior.coordinates import Coordinates, LeafCoordinates
+from jaxcopula._posterior.posterior import Posterior, require_count
+from jaxcopula._posterior.screening import require_enough_draws, require_size, screen_draws
+from jaxcopula._posterior.target import (
+    FunctionTarget,
+    HostTarget,
+    StaticFunction,
+    Target,
+    as_pytree_function,
+    log_density,
+)
+
+INVALID_START = Check(
+    "invalid_start",
+    "The starting value of {invalid_start_parameter} is NaN, infinite, or on or outside its bounds. "
+    "Start strictly inside the support.",
+    Severity.UNUSABLE,
+)
+_AUDITED_DRAWS = 16
+
+
+def from_logdensity(
+    logdensity_fn: Callable[..., Any],
+    position: Any,
+    args: tuple[Any, ...] = (),
+    bounds: Any = None,
+    *,
+    batch_size: int | None = None,
+) -> Posterior:
+    """Describe a posterior without draws, for `laplace` and `copula_laplace`.
+
+    Args:
+        logdensity_fn: Log prior plus log likelihood, as in `from_draws`.
+        position: Where the search for the mode starts: any pytree of arrays.
+        args: As in `from_draws`.
+        bounds: As in `from_draws`.
+        batch_size: As in `from_draws`.
+    """
+    position = as_position(position)
+    coordinates = LeafCoordinates.build(position, bounds)
+    require_size(len(coordinates.names))
+    target = function_target(logdensity_fn, args, coordinates, batch_size)
+    start = _unconstrain(coordinates, position)
+    return build_posterior(target, coordinates, start=start, findings=_audit(target, start))
+
+
+def from_draws(
+    logdensity_fn: Callable[..., Any],
+    draws: Any,
+    batch_ndims: int = 1,
+    args: tuple[Any, ...] = (),
+    bounds: Any = None,
+    *,
+    batch_size: int | None = None,
+) -> Posterior:
+    """Describe a posterior by its log density and draws from it.
+
+    Args:
+        logdensity_fn: Log prior plus log likelihood, with every normalising constant, called as
+            `logdensity_fn(position, *args)`. It returns a scalar and JAX can trace it.
+        draws: Positions stacked along leading axes, in the order drawn and without warm-up.
+            A position is any pytree of arrays.
+        batch_ndims: 1 for draws of shape (draw, ...), 2 for (chain, draw, ...).
+        args: Data for the density, as pytrees of arrays. They are traced, so new data of the
+            same shape do not compile again.
+        bounds: The support, laid out like the position; a dict may leave keys out. Each entry is
+            `(lower, upper)` with `None` for no bound, `"simplex"`, or a NumPyro transform or TFP
+            bijector from unconstrained space. The density and the draws stay on the constrained
+            scale: the Jacobian is added for you.
+        batch_size: How many points to evaluate at once. By default batches are sized to memory.
+
+    Raises:
+        ValueError: The draws are misshapen, too few, impossible or degenerate. Inside `jit`,
+            faults in their values clear the result's `reliable` instead.
+    """
+    chains = as_chains(draws, batch_ndims)
+    coordinates = chain_coordinates(chains, bounds)
+    target = function_target(logdensity_fn, args, coordinates, batch_size)
+    flat = unconstrain_draws(coordinates, chains)
+    return build_posterior(target, coordinates, draws=flat, findings=_audit(target, flat))
+
+
+def chain_coordinates(chains: Any, bounds: Any) -> LeafCoordinates:
+    """The coordinates of (chain, draw, ...) draws, once it is clear that their sizes will do."""
+    position = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[2:], leaf.dtype), chains)
+    coordinates = LeafCoordinates.build(position, bounds)
+    require_enough_draws(*jax.tree.leaves(chains)[0].shape[:2], len(coordinates.names))
+    return coordinates
+
+
+def function_target(
+    logdensity_fn: Callable[..., Any], args: Any, coordinates: Coordinates, batch_size: int | None
+) -> FunctionTarget:
+    if not callable(logdensity_fn):
+        raise TypeError(f"logdensity_fn must be a function, not {type(logdensity_fn).__name__}.")
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, not {type(args).__name__}: write args=(data,).")
+    if batch_size is not None:
+        require_count("batch_size", batch_size)
+    args = jax.tree.map(_as_argument, tuple(args))
+    return FunctionTarget(as_pytree_function(logdensity_fn), args, coordinates, batch_size)
+
+
+def build_posterior(
+    target: Target,
+    coordinates: Coordinates,
+    *,
+    draws: Array | None = None,
+    start: Array | None = None,
+    findings: Findings | None = None,
+    data_fingerprint: Any = 0,
+) -> Posterior:
+    """The one way to a `Posterior`, so that every source of draws gets the same checks.
+
+    Give either flat, unconstrained `draws` of shape (chain, draw, dimension), or a `start`.
+    """
+    if draws is not None:
+        require_enough_draws(*draws.shape)
+        draws, first, screened = _screen(draws)
+    else:
+        assert start is not None
+        require_size(len(start))
+        first, screened = start, _check_start(start)
+    if not isinstance(target, HostTarget):
+        _require_traceable(target, first)
+    findings = screened | (findings or Findings())
+    raise_if_unusable(findings, coordinates.names)
+    if isinstance(data_fingerprint, int):
+        data_fingerprint = np.uint32(data_fingerprint)
+    return Posterior(target, coordinates, first, draws, findings, data_fingerprint)
+
+
+@compiled
+def unconstrain_draws(coordinates: Coordinates, chains: Any) -> Array:
+    """(chain, draw, ...) positions as flat vectors, in which a non-finite value becomes NaN."""
+    chains = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, jnp.nan), chains)
+    flat = jax.vmap(jax.vmap(coordinates.unconstrain))(chains)
+    return flat.astype(jnp.result_type(*jax.tree.leaves(chains)))
+
+
+@compiled
+def _unconstrain(coordinates: Coordinates, position: Any) -> Array:
+    return coordinates.unconstrain(position).astype(jnp.result_type(*jax.tree.leaves(position)))
+
+
+@compiled
+def _screen(draws: Array) -> tuple[Array, Array, Findings]:
+    draws, findings = screen_draws(draws)
+    return draws, draws[0, -1], findings
+
+
+@compiled
+def _check_start(start: Array) -> Findings:
+    invalid = ~jnp.isfinite(start)
+    return INVALID_START.fires(jnp.any(invalid), invalid_start_parameter=jnp.argmax(invalid))
+
+
+def _require_traceable(target: Target, point: Array) -> None:
+    try:
+        jax.eval_shape(log_density, target, point)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            "JAX cannot trace the log density: it uses NumPy, or branches on or takes a shape from "
+            "a parameter or an entry of args. Write it with jax.numpy and close over sizes, or "
+            "use jc.from_callable, which runs any Python function."
+        ) from error
+
+
+def _as_argument(leaf: Any) -> Any:
+    if isinstance(leaf, jax.Array | int | float):
+        return leaf
+    array = np.asarray(leaf)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(
+            f"args are traced, so they hold only numbers and arrays, not {leaf!r}. "
+            "Bind other options with functools.partial or a closure."
+        )
+    return array
+
+
+def _audit(target: FunctionTarget, flat: Array) -> Findings:
+    """Let an approximate density report on its own accuracy, at the start or at a few draws.
+
+    Such a density has the method `audit(position, *args) -> Findings`. The largest of each value
+    is kept, so a check fires if it fires anywhere.
+    """
+    return _audit_points(target, flat) if hasattr(_auditor(target), "audit") else Findings()
+
+
+def _auditor(target: FunctionTarget) -> Any:
+    function = target.logdensity_fn
+    return function.function if isinstance(function, StaticFunction) else function
+
+
+@compiled
+def _audit_points(target: FunctionTarget, flat: Array) -> Findings:
+    def audit(point: Array) -> Findings:
+        return _auditor(target).audit(target.coordinates.constrain(point)[0], *target.args)
+
+    rows = flat.reshape(-1, flat.shape[-1])
+    findings = jax.lax.map(audit, rows[:: -(-len(rows) // _AUDITED_DRAWS)])
+    return jax.tree.map(lambda values: jnp.max(values, axis=0), findings)

@@ -1,0 +1,94 @@
+"""The map between the user's positions and the flat, unconstrained vectors that we fit."""
+
+import itertools
+import math
+from collections.abc import Iterable
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcopula._numerics.staging import pytree_dataclass, static_field
+from jaxcopula._posterior.bounds import parse_bounds
+from jaxcopula._posterior.transforms import Shape, Transform
+
+
+class Coordinates(Protocol):
+    """A bijection between flat vectors and positions, as a pytree."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """A label for each flat coordinate."""
+
+    @property
+    def elementwise(self) -> bool:
+        """Whether entry j of the flattened position depends on flat coordinate j alone."""
+
+    def constrain(self, flat: Array) -> tuple[Any, Array]:
+        """The position, and the log determinant of the map's Jacobian."""
+
+    def unconstrain(self, position: Any) -> Array:
+        """The flat vector: infinite on the boundary of the support, and NaN outside it."""
+
+
+@pytree_dataclass
+class LeafCoordinates:
+    """Coordinates in which each leaf of the position has a transform of its own."""
+
+    transforms: tuple[Transform, ...]
+    structure: Any = static_field()
+    free_shapes: tuple[Shape, ...] = static_field()
+    names: tuple[str, ...] = static_field()
+
+    @classmethod
+    def build(cls, position: Any, bounds: Any = None) -> "LeafCoordinates":
+        """From one position, of which only the structure and the shapes matter."""
+        leaves, structure = jax.tree.flatten(position)
+        transforms = tuple(parse_bounds(bounds, position))
+        shapes = tuple(t.free_shape(leaf.shape) for t, leaf in zip(transforms, leaves, strict=True))
+        return cls(transforms, structure, shapes, entry_names(leaf_names(position), shapes))
+
+    @property
+    def elementwise(self) -> bool:
+        return all(transform.elementwise for transform in self.transforms)
+
+    def constrain(self, flat: Array) -> tuple[Any, Array]:
+        pieces = split_flat(flat, self.free_shapes)
+        pairs = [t.constrain(piece) for t, piece in zip(self.transforms, pieces, strict=True)]
+        values, log_jacobians = zip(*pairs, strict=True)
+        return self.structure.unflatten(values), sum(log_jacobians, jnp.zeros((), flat.dtype))
+
+    def unconstrain(self, position: Any) -> Array:
+        leaves = self.structure.flatten_up_to(position)
+        pairs = zip(self.transforms, leaves, strict=True)
+        return jnp.concatenate([jnp.ravel(t.unconstrain(leaf)) for t, leaf in pairs])
+
+
+def split_flat(flat: Array, shapes: Iterable[Shape]) -> list[Array]:
+    """Cut a vector into consecutive arrays of the given shapes."""
+    shapes = list(shapes)
+    edges = itertools.pairwise(itertools.accumulate(map(math.prod, shapes), initial=0))
+    return [flat[a:b].reshape(shape) for (a, b), shape in zip(edges, shapes, strict=True)]
+
+
+def leaf_names(position: Any) -> list[str]:
+    """A name for each leaf: `scale`, `group.mean`, or `position[1]` where there is no key."""
+    names = []
+    for path, _ in jax.tree.leaves_with_path(position):
+        name = ""
+        for entry in path:
+            key = getattr(entry, "key", getattr(entry, "name", None))
+            name += f".{key}" if isinstance(key, str) else jax.tree_util.keystr((entry,))
+        names.append(name[1:] if name.startswith(".") else "position" + name)
+    return names
+
+
+def entry_names(names: Iterable[str], shapes: Iterable[Shape]) -> tuple[str, ...]:
+    """A name for each entry of each named array, such as `beta[2]`."""
+    return tuple(
+        f"{name}{list(index)}" if shape else name
+        for name, shape in zip(names, shapes, strict=True)
+        for index in np.ndindex(shape)
+    )

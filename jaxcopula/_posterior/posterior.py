@@ -1,0 +1,59 @@
+"""The input of every estimator."""
+
+from jax import Array
+
+from jaxcopula._checks import Findings
+from jaxcopula._numerics.staging import pytree_dataclass
+from jaxcopula._posterior.coordinates import Coordinates
+from jaxcopula._posterior.target import Target
+
+
+@pytree_dataclass
+class Posterior:
+    """An unnormalised log density, and usually draws from it.
+
+    Build one with `from_draws`, `from_numpyro` or their relatives. It is an immutable pytree,
+    and its fields are internal.
+    """
+
+    target: Target
+    coordinates: Coordinates
+    start: Array  # (dimension,): where a search for the mode begins
+    draws: Array | None  # (chain, draw, dimension), flat and unconstrained
+    findings: Findings  # about the input; every result inherits them
+    data_fingerprint: Array  # a uint32 hash of the observations, or 0 if they are unknown
+
+    def __repr__(self) -> str:
+        shape = getattr(self.draws, "shape", None)
+        draws = "no draws" if shape is None else f"{shape[-3]} x {shape[-2]} draws"
+        return f"Posterior({len(self.coordinates.names)} parameters, {draws})"
+
+
+def require_posterior(posterior: Posterior, method: str) -> None:
+    """Refuse anything but a single `Posterior`."""
+    if not isinstance(posterior, Posterior):
+        raise TypeError(
+            f"{method} needs a Posterior, not {type(posterior).__name__}. Build one with "
+            "jc.from_draws, jc.from_numpyro or their relatives; a key, if any, comes first."
+        )
+    if posterior.start.ndim != 1:
+        raise ValueError(f"{method} takes one Posterior: map it over this batch with jax.vmap.")
+
+
+def require_draws(key: Array, posterior: Posterior, method: str) -> Array:
+    """Check the arguments of an estimator that works from draws, and return the draws."""
+    require_posterior(posterior, method)
+    if not hasattr(key, "dtype") or key.ndim != (key.dtype == "uint32"):
+        raise TypeError(f"{method} needs one JAX key, such as jax.random.key(0), not {key!r}.")
+    if posterior.draws is None:
+        raise ValueError(
+            f"{method} needs posterior draws, and this Posterior has none. Build it with "
+            "jc.from_draws, or use jc.laplace or jc.copula_laplace, which need no draws."
+        )
+    return posterior.draws
+
+
+def require_count(name: str, value: object, minimum: int = 1) -> None:
+    """Refuse an option that is not a whole number of at least `minimum`."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")

@@ -1,0 +1,73 @@
+"""The printout of a result: its source, estimate, error and verdict, in that order."""
+
+import math
+import textwrap
+
+import numpy as np
+
+from jaxcopula._numerics.staging import is_concrete
+from jaxcopula._result import Evidence
+
+_COSTS = {
+    "num_draws": "posterior draws",
+    "num_evaluations": "density evaluations",
+    "num_gradients": "gradients",
+}
+
+
+def printable(text: str) -> str:
+    """Users' text with its control characters spelled out, so that it cannot steer a terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def decimals_for(std_error: float) -> int:
+    """Decimal places that show two digits of a standard error."""
+    if not 0 < std_error < math.inf:
+        return 3
+    return min(max(1 - math.floor(math.log10(std_error)), 1), 6)
+
+
+def describe(result: Evidence) -> str:
+    method = printable(result.method)
+    if not is_concrete(result.log_evidence) or not hasattr(result.log_evidence, "__float__"):
+        return f"Evidence(method={method!r}, log_evidence={result.log_evidence!r})"
+    if np.ndim(result.log_evidence):
+        return _describe_batch(result, method)
+
+    error = float(result.std_error)
+    places = decimals_for(error)
+    costs = [
+        f"{int(result.diagnostics[key]):,} {label}"
+        for key, label in _COSTS.items()
+        if result.diagnostics.get(key, 0)
+    ]
+    if not math.isnan(error):
+        error_text = f"{error:.{places}f}" if error >= 1e-5 else f"{error:.1e}"
+        error_text += "" if result.reliable else " (not to be trusted)"
+        verdict = "reliable: no check found a fault"
+    else:
+        error_text = "unknown: this method has a bias that it cannot measure"
+        verdict = "no fault found, but an approximation: jc.evidence gives an error bar"
+    lines = [
+        f"Evidence by {method}" + (f" ({', '.join(costs)})" if costs else ""),
+        f"  log evidence    {float(result.log_evidence):.{places}f}",
+        f"  standard error  {error_text}",
+        f"  verdict         {verdict if result.reliable else 'NOT RELIABLE'}",
+    ]
+    lines += [
+        textwrap.fill(printable(message), 100, initial_indent="  - ", subsequent_indent="    ")
+        for message in result.messages
+    ]
+    return "\n".join(lines)
+
+
+def _describe_batch(result: Evidence, method: str) -> str:
+    reliable = np.asarray(result.reliable)
+    estimates = np.array2string(np.asarray(result.log_evidence), precision=4, threshold=8)
+    lines = [
+        f"Evidence by {method}: a batch of shape {reliable.shape}",
+        f"  log evidence    {estimates}",
+        f"  verdict         {reliable.sum()} of {reliable.size} reliable",
+    ]
+    counts = {check.name: np.sum(result.diagnostics[check.name]) for check in result.checks}
+    return "\n".join(lines + [f"  - {name}: {count}" for name, count in counts.items() if count])
