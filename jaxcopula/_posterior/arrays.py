@@ -99,6 +99,9 @@ def _as_arrays(tree: Any, what: str) -> Any:
 
 
 def _with_common_dtype(tree: Any) -> Any:
-    floats = [leaf.dtype for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.floating)]
-    dtype = jnp.result_type(jnp.float32, *floats) if floats else jnp.result_type(float)
+    floats = [
+        leaf.dtype for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.floating)
+    ]
+    wide = not floats or any(dtype.itemsize > 4 for dtype in floats)
+    dtype = jnp.result_type(float if wide else jnp.float32)
     return jax.tree.map(lambda leaf: leaf if leaf.dtype == dtype else leaf.astype(dtype), tree)

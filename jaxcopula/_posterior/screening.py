@@ -115,6 +115,4 @@ def _check_rank(rows: Array, ranges: Array) -> Findings:
     # One huge draw would dominate a column's norm, but each draw is rounded to its own size.
     rounding = jnp.finfo(rows.dtype).eps * jnp.sum(jnp.abs(scaled), axis=0) / len(rows) ** 0.5
     dependent = left < 8 * rounding
-    return DEPENDENT_PARAMETER.fires(
-        jnp.any(dependent), dependent_parameter=jnp.argmax(dependent)
-    )
+    return DEPENDENT_PARAMETER.fires(jnp.any(dependent), dependent_parameter=jnp.argmax(dependent))

@@ -1,0 +1,1 @@
+"""Normalised densities in flat, unconstrained coordinates."""
