@@ -1,0 +1,123 @@
+"""From the densities at draws and proposals to an estimate, its error and its diagnostics."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcopula._bridge.agreement import Scored, check_agreement
+from jaxcopula._bridge.folds import fold
+from jaxcopula._bridge.solver import LogRatios, solve
+from jaxcopula._checks import Check, Findings, Severity
+
+_MIN_OVERLAP = 15
+_MAX_STD_ERROR = 0.3  # the usual formula saturates near 1, however bad the estimate
+_PLOTTED_RATIOS = 500
+
+IMPOSSIBLE_DRAW = Check(
+    "impossible_draw",
+    "The log density is not finite at draw {impossible_draw_index} of chain {impossible_chain}, "
+    "whose most extreme value is that of {impossible_parameter}, so that draw is not from the "
+    "posterior. Remove padding and failed draws, and check that the draws are on the scale that "
+    "the density expects.",
+    Severity.UNUSABLE,
+)
+POOR_OVERLAP = Check(
+    "poor_overlap",
+    "The fitted density and the posterior overlap in only about {overlap:.0f} effective draws, so "
+    "the estimate and its error could both be far off. Take more or better-mixed posterior draws, "
+    "reparameterise, or integrate latent variables out; jc.evidence fits the closest density.",
+)
+NOT_SOLVED = Check(
+    "not_solved",
+    "The bridge equation was not solved, so the estimate is arbitrary. Check that the draws come "
+    "from this density.",
+)
+OUTSIDE_SUPPORT = Check(
+    "outside_support",
+    "The log density was -inf or NaN at {num_outside_support:,} proposals, which count as zero "
+    "density. That is right for a bounded support; declaring bounds makes the error smaller.",
+    Severity.NOTE,
+)
+
+
+class Verdict(NamedTuple):
+    log_evidence: Array
+    std_error: Array
+    findings: Findings
+
+
+def as_log_density(values: Array) -> Array:
+    """Read NaN as no density: it is what most code returns outside the support."""
+    return jnp.where(jnp.isnan(values), -jnp.inf, values)
+
+
+def judge(
+    draws: Array,
+    log_densities: Array,
+    ratios: LogRatios,
+    probes: Scored,
+    *,
+    proposal_worth: float = 1.0,
+    start: Array | None = None,
+) -> Verdict:
+    """Solve a bridge and run every check on it.
+
+    Args:
+        draws: (chain, draw, dimension).
+        log_densities: log f at the draws, (chain, draw).
+        ratios: log f - log q on both sides.
+        probes: Some of the proposals, to compare with the draws.
+        proposal_worth: As in `solve`.
+        start: As in `solve`.
+    """
+    solution = solve(ratios, proposal_worth, start)
+    rounding = 2 * jnp.finfo(draws.dtype).eps * (1 + jnp.mean(jnp.abs(log_densities)))
+    std_error = jnp.sqrt(solution.draw_variance + solution.proposal_variance + rounding**2)
+
+    def as_chains(folded: Array) -> Array:
+        return folded.reshape(-1, *folded.shape[2:])
+
+    num_folds = len(ratios.draws)
+    folded = fold(draws, num_folds), fold(log_densities, num_folds), ratios.draws
+    num_proposals = ratios.num_blocks * ratios.proposals[0].size
+    num_outside = jnp.sum(jnp.isneginf(ratios.proposals))
+    findings = (
+        _check_draws_possible(draws, log_densities)
+        | check_agreement(Scored(*map(as_chains, folded)), probes, solution)
+        | POOR_OVERLAP.fires(
+            ~((solution.overlap >= _MIN_OVERLAP) & (std_error - rounding <= _MAX_STD_ERROR)),
+            overlap=solution.overlap,
+        )
+        | NOT_SOLVED.fires(~solution.converged)
+        | OUTSIDE_SUPPORT.fires(num_outside > 0, num_outside_support=num_outside)
+        | Findings(
+            {
+                "num_draws": jnp.asarray(log_densities.size),
+                "num_proposals": jnp.asarray(num_proposals),
+                "num_evaluations": jnp.asarray(log_densities.size + num_proposals),
+                "effective_draws": solution.effective_draws,
+                "posterior_error": jnp.sqrt(solution.draw_variance),
+                "proposal_error": jnp.sqrt(solution.proposal_variance),
+                "posterior_log_ratios": _thin(ratios.draws) - solution.log_evidence,
+                "proposal_log_ratios": _thin(probes.log_ratios) - solution.log_evidence,
+            }
+        )
+    )
+    return Verdict(solution.log_evidence, std_error, findings)
+
+
+def _thin(values: Array) -> Array:
+    return values.ravel()[:: -(-values.size // _PLOTTED_RATIOS)]
+
+
+def _check_draws_possible(draws: Array, log_densities: Array) -> Findings:
+    impossible = ~jnp.isfinite(log_densities)
+    chain, index = jnp.divmod(jnp.argmax(impossible), impossible.shape[1])
+    distances = jnp.abs(draws - jnp.mean(draws, axis=(0, 1)))
+    return IMPOSSIBLE_DRAW.fires(
+        jnp.any(impossible),
+        impossible_chain=chain,
+        impossible_draw_index=index,
+        impossible_parameter=jnp.argmax(distances[chain, index] / jnp.mean(distances, axis=(0, 1))),
+    )
