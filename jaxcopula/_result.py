@@ -98,7 +98,9 @@ def announce(
     data_fingerprint: Any = None,
 ) -> Evidence:
     """Build the result; on concrete values, raise if it is unusable and warn once if doubtful."""
-    std_error, numerical = _check_number(log_evidence, std_error)
+    std_error, numerical = _check_number(
+        log_evidence, std_error, findings.values.get("logdensity_error", 0.0)
+    )
     findings |= numerical
     raise_if_unusable(findings, parameter_names)
     if is_concrete(findings) and (
@@ -119,13 +121,15 @@ def announce(
 
 
 @compiled
-def _check_number(log_evidence: Array, std_error: Array | None) -> tuple[Array, Findings]:
+def _check_number(
+    log_evidence: Array, std_error: Array | None, density_error: Array
+) -> tuple[Array, Findings]:
     rounding = jnp.finfo(log_evidence.dtype).eps * jnp.abs(log_evidence)
     finite = jnp.isfinite(log_evidence)
     if std_error is None:
         std_error = jnp.full_like(log_evidence, jnp.nan)
     else:
-        std_error = jnp.hypot(std_error, rounding)
+        std_error = jnp.sqrt(std_error**2 + rounding**2 + density_error**2).astype(rounding.dtype)
         finite &= jnp.isfinite(std_error)
     coarse = COARSE_DTYPE.fires(finite & (rounding > _MAX_ROUNDING_ERROR), rounding_error=rounding)
     return std_error, NOT_FINITE.fires(~finite) | coarse

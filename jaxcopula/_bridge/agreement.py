@@ -72,8 +72,19 @@ def check_agreement(draws: Scored, probes: Scored, solution: Solution) -> Findin
         mismatch_parameter=_worst_parameter(scores, dimension),
     )
 
-    rhats = split_rhat(draw_features[..., :-1])
-    return mismatch | NOT_MIXED.fires(
+    return mismatch | _check_rhat(draw_features[..., :-1], dimension)
+
+
+def check_mixing(draws: Array) -> Findings:
+    """What can be said of (chain, draw, dimension) draws without their density."""
+    centre, spread = _centre_and_spread(draws)
+    bounded = _bounded((draws - centre) / spread)
+    return _check_rhat(jnp.concatenate([bounded, bounded**2], axis=-1), draws.shape[-1])
+
+
+def _check_rhat(features: Array, dimension: int) -> Findings:
+    rhats = split_rhat(features)
+    return NOT_MIXED.fires(
         jnp.max(rhats) > _MAX_RHAT,
         rhat=jnp.max(rhats),
         rhat_parameter=_worst_parameter(rhats, dimension),
@@ -91,15 +102,22 @@ def _features(draws: Scored, probes: Scored) -> tuple[Array, Array]:
         extras = jnp.stack([scored.log_densities, scored.log_ratios], axis=-1)
         return jnp.concatenate([scored.points, extras], axis=-1)
 
-    reference = columns(draws)
-    centre = jnp.mean(reference, axis=(0, 1))
-    spread = jnp.mean(jnp.abs(reference - centre), axis=(0, 1))
+    centre, spread = _centre_and_spread(columns(draws))
     # A flat density, or an exact fit, leaves only rounding in the last two columns.
     spread = spread.at[-2:].add(0.05)
 
     def features(scored: Scored) -> Array:
-        standard = jnp.clip((columns(scored) - centre) / (3 * spread), -1e6, 1e6)
-        bounded = standard * jax.lax.rsqrt(1 + standard**2)
+        bounded = _bounded((columns(scored) - centre) / spread)
         return jnp.concatenate([bounded[..., :-2], bounded[..., :-2] ** 2, bounded[..., -2:]], -1)
 
     return features(draws), features(probes)
+
+
+def _centre_and_spread(chains: Array) -> tuple[Array, Array]:
+    centre = jnp.mean(chains, axis=(0, 1))
+    return centre, jnp.mean(jnp.abs(chains - centre), axis=(0, 1))
+
+
+def _bounded(standard: Array) -> Array:
+    standard = jnp.clip(standard / 3, -1e6, 1e6)
+    return standard * jax.lax.rsqrt(1 + standard**2)

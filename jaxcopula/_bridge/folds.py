@@ -4,7 +4,12 @@ A density fitted to some draws is too high at those very draws, which biases a b
 So each half of the draws is bridged with the density that was fitted to the other half.
 """
 
+from typing import Any
+
+import jax
 from jax import Array
+
+from jaxcopula._numerics.staging import compiled
 
 
 def fold(values: Array, num_folds: int) -> Array:
@@ -30,3 +35,9 @@ def fold_rows(values: Array, num_folds: int) -> Array:
 def training_rows(values: Array) -> Array:
     """(chain, draw, ...) -> (2, row, ...): what each fold's density is fitted to."""
     return fold_rows(values, 2)[::-1]
+
+
+@compiled
+def first_fold(densities: Any) -> Any:
+    """The one of the folds' densities that a result keeps as its approximation."""
+    return jax.tree.map(lambda leaf: leaf[0], densities)

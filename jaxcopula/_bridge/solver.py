@@ -27,6 +27,7 @@ class LogRatios(NamedTuple):
     # outside the support is -inf: it adds nothing, but it still counts.
     proposals: Array
     num_blocks: Array | int  # how many of the leading blocks are filled
+    cross_fitted: Array | bool = True
 
 
 class Solution(NamedTuple):
@@ -65,8 +66,7 @@ def solve(ratios: LogRatios, proposal_worth: float = 1.0, start: Array | None = 
 
     draw_terms, proposal_terms = map(jnp.exp, _log_terms(ratios, log_odds, weighted_at))
     effective_draws, draw_variance = _effective_size(draw_terms / jnp.mean(draw_terms))
-    if len(ratios.draws) > 1:
-        draw_variance *= _CROSS_FITTING_INFLATION
+    draw_variance *= jnp.where(ratios.cross_fitted, _CROSS_FITTING_INFLATION, 1)
     block_means = jnp.mean(proposal_terms, axis=2) * num_proposals / jnp.sum(proposal_terms)
     count = ratios.num_blocks * block_means.shape[1]
     squares = jnp.sum(jnp.where(_filled(ratios)[..., 0], (block_means - 1) ** 2, 0))

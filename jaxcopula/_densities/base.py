@@ -27,3 +27,10 @@ class DensityWithMargins(Density, Protocol):
 
         Normal scores keep both tails accurate, where probabilities would round to 1.
         """
+
+
+class DensityWithCentre(Density, Protocol):
+    """A density that names the point where it should be most accurate."""
+
+    def centre(self) -> tuple[Array, Array]:
+        """The componentwise median, and the log density there."""

@@ -5,12 +5,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcopula._bridge.agreement import Scored
-from jaxcopula._bridge.folds import fold, fold_rows, training_rows
+from jaxcopula._bridge.folds import first_fold, fold, fold_rows, training_rows
+from jaxcopula._bridge.independent import Proposals, proposal_count
 from jaxcopula._bridge.solver import LogRatios
 from jaxcopula._bridge.verdict import Verdict, as_log_density, judge
 from jaxcopula._checks import Findings
 from jaxcopula._densities.normal import Normal
-from jaxcopula._estimators.bridge import Proposals, proposal_count
+from jaxcopula._fitting.moments import fit_normal
 from jaxcopula._numerics.staging import compiled
 from jaxcopula._posterior.posterior import Posterior, require_draws
 from jaxcopula._posterior.target import evaluate
@@ -43,18 +44,10 @@ def warp_bridge(key: Array, posterior: Posterior, *, num_proposals: int | None =
     )
 
 
-def _moment_normal(rows: Array) -> Normal:
-    mean, scale = jnp.mean(rows, axis=0), jnp.std(rows, axis=0)
-    standard = (rows - mean) / scale
-    ridge = 10 * jnp.finfo(rows.dtype).eps * jnp.eye(len(mean), dtype=rows.dtype)
-    correlation = standard.T @ standard / len(rows) + ridge
-    return Normal(mean, scale[:, None] * jnp.linalg.cholesky(correlation))
-
-
 @compiled(static_argnames="count")
 def _propose(key: Array, draws: Array, count: int) -> tuple[Normal, Proposals]:
     """The points are the draws, their mirror images, the proposals and their mirror images."""
-    normals = jax.vmap(_moment_normal)(training_rows(draws))
+    normals = jax.vmap(fit_normal)(training_rows(draws))
     held_out = fold_rows(draws, 2)
     keys = jax.random.split(key, 3)[:2]
     sampled = jax.vmap(lambda normal, key: normal.sample(key, count))(normals, keys)
@@ -63,8 +56,7 @@ def _propose(key: Array, draws: Array, count: int) -> tuple[Normal, Proposals]:
     groups = draws, twice_mean - held_out, sampled, twice_mean - sampled
     points = jnp.concatenate([group.reshape(-1, draws.shape[-1]) for group in groups])
     log_q_draws = log_q[:, :-count].reshape(fold(draws, 2).shape[:3])
-    first = jax.tree.map(lambda leaf: leaf[0], normals)
-    return first, Proposals(points, log_q_draws, log_q[:, -count:])
+    return first_fold(normals), Proposals(points, log_q_draws, log_q[:, -count:])
 
 
 @compiled

@@ -29,7 +29,6 @@ INVALID_START = Check(
     "Start strictly inside the support.",
     Severity.UNUSABLE,
 )
-_AUDITED_DRAWS = 16
 
 
 def from_logdensity(
@@ -194,8 +193,8 @@ def _as_argument(leaf: Any) -> Any:
 def _audit(target: FunctionTarget, flat: Array) -> Findings:
     """Let an approximate density report on its own accuracy, at the start or at a few draws.
 
-    Such a density has the method `audit(position, *args) -> Findings`. The largest of each value
-    is kept, so a check fires if it fires anywhere.
+    Such a density has the method `audit(position, *args) -> Findings` and the count `num_audits`.
+    The largest of each value is kept, so a check fires if it fires anywhere.
     """
     return _audit_points(target, flat) if hasattr(_auditor(target), "audit") else Findings()
 
@@ -211,5 +210,6 @@ def _audit_points(target: FunctionTarget, flat: Array) -> Findings:
         return _auditor(target).audit(target.coordinates.constrain(point)[0], *target.args)
 
     rows = flat.reshape(-1, flat.shape[-1])
-    findings = jax.lax.map(audit, rows[:: -(-len(rows) // _AUDITED_DRAWS)])
+    spread_out = rows[:: -(-len(rows) // _auditor(target).num_audits)]
+    findings = jax.lax.map(audit, spread_out.at[0].set(jnp.mean(rows, axis=0)))
     return jax.tree.map(lambda values: jnp.max(values, axis=0), findings)

@@ -1,5 +1,6 @@
 """The input of every estimator."""
 
+import jax
 from jax import Array
 
 from jaxcopula._checks import Findings
@@ -43,14 +44,21 @@ def require_posterior(posterior: Posterior, method: str) -> None:
 def require_draws(key: Array, posterior: Posterior, method: str) -> Array:
     """Check the arguments of an estimator that works from draws, and return the draws."""
     require_posterior(posterior, method)
-    if not hasattr(key, "dtype") or key.ndim != (key.dtype == "uint32"):
-        raise TypeError(f"{method} needs one JAX key, such as jax.random.key(0), not {key!r}.")
+    require_key(key, method)
     if posterior.draws is None:
         raise ValueError(
             f"{method} needs posterior draws, and this Posterior has none. Build it with "
             "jc.from_draws, or use jc.laplace or jc.copula_laplace, which need no draws."
         )
     return posterior.draws
+
+
+def require_key(key: Array, method: str) -> None:
+    """Refuse anything but a single JAX key, typed or raw."""
+    dtype = getattr(key, "dtype", None)
+    is_typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    if not (key.ndim == 0 if is_typed else dtype == "uint32" and key.ndim == 1):
+        raise TypeError(f"{method} needs one JAX key, such as jax.random.key(0), not {key!r}.")
 
 
 def require_count(name: str, value: object, minimum: int = 1) -> None:

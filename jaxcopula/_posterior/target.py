@@ -13,6 +13,8 @@ from jaxcopula._numerics.batching import map_in_batches
 from jaxcopula._numerics.staging import compiled, is_concrete, pytree_dataclass, static_field
 from jaxcopula._posterior.coordinates import Coordinates
 
+_NO_DERIVATIVE_RULE = (NotImplementedError, TypeError, ValueError)
+
 
 class Target(Protocol):
     """A log density of one flat, unconstrained vector, Jacobian included, as a pytree."""
@@ -109,6 +111,22 @@ def evaluate_with_gradients(target: Target, points: Array) -> tuple[Array, Array
     return _evaluate_with_gradients(target, points)
 
 
+def has_hessian(target: Target, point: Array) -> bool:
+    """Whether JAX can differentiate the density twice."""
+    if isinstance(target, HostTarget):
+        return False
+    try:
+        _hessian_product.eval_shape(target, point)
+    except _NO_DERIVATIVE_RULE:
+        return False
+    return True
+
+
+@jax.jit
+def _hessian_product(target: Target, point: Array) -> Array:
+    return jax.jvp(jax.grad(functools.partial(log_density, target)), (point,), (point,))[1]
+
+
 def _host_rows(points: Array) -> Array:
     if not is_concrete(points):
         raise TypeError(
@@ -131,7 +149,7 @@ def _evaluate_with_gradients(target: Target, points: Array) -> tuple[Array, Arra
     function = jax.value_and_grad(functools.partial(log_density, target))
     try:
         values, gradients = map_in_batches(function, rows, target.batch_size)
-    except (NotImplementedError, TypeError, ValueError):
-        # No derivative rule. A fault in the density itself raises again here.
+    except _NO_DERIVATIVE_RULE:
+        # A fault in the density itself raises again here.
         values, gradients = _evaluate(target, rows), jnp.full_like(rows, jnp.nan)
     return values.reshape(points.shape[:-1]), gradients.reshape(points.shape)

@@ -1,0 +1,64 @@
+"""The candidate's formula at the mode, without draws: the paper's L1 and CL1."""
+
+from jax import Array
+
+from jaxcopula._densities.base import Density
+from jaxcopula._fitting.hessian import ModeFit, fit_at_mode
+from jaxcopula._fitting.slices import fit_slices
+from jaxcopula._numerics.staging import compiled
+from jaxcopula._posterior.posterior import Posterior, require_posterior
+from jaxcopula._posterior.target import has_hessian
+from jaxcopula._result import Evidence, conclude
+
+
+def laplace(posterior: Posterior) -> Evidence:
+    """The Laplace approximation (the paper's L1): a normal from the mode and the Hessian H there.
+
+        log Z = log f(mode) + (d / 2) log(2 pi) - (1 / 2) log det H
+
+    It needs no draws, and it is exact for a normal. With `bounds`, the mode is that of the
+    unconstrained density. `diagnostics` has `converged` and `positive_definite`.
+
+    Example:
+        >>> import jaxcopula as jc
+        >>> posterior = jc.from_logdensity(lambda x: -(x**2) / 2, 3.0)
+        >>> round(float(jc.laplace(posterior).log_evidence), 4)  # log sqrt(2 pi)
+        0.9189
+    """
+    fit = _fit(posterior, "laplace")
+    log_evidence = _at_mode(fit, fit.normal)
+    return conclude("laplace", posterior, log_evidence, density=fit.normal, findings=fit.findings)
+
+
+def copula_laplace(posterior: Posterior) -> Evidence:
+    """The copula Laplace approximation (the paper's CL1), which also needs no draws.
+
+    Each margin is the slice of the density through the mode, raised to the power
+    1 / (H_jj (H^-1)_jj) and normalised by quadrature. A Gaussian copula with the correlation of
+    H^-1 joins them. It is exact for a normal and for independent parameters, and costs 513
+    density evaluations a parameter.
+    """
+    fit = _fit(posterior, "copula_laplace")
+    copula, findings = fit_slices(posterior.target, fit)
+    return conclude(
+        "copula_laplace",
+        posterior,
+        _at_mode(fit, copula),
+        density=copula,
+        findings=fit.findings | findings,
+    )
+
+
+def _fit(posterior: Posterior, method: str) -> ModeFit:
+    require_posterior(posterior, method)
+    if not has_hessian(posterior.target, posterior.start):
+        raise TypeError(
+            f"{method} needs the Hessian of the log density, and JAX cannot differentiate this "
+            "one twice. Use jc.evidence, or another estimator that works from draws."
+        )
+    return fit_at_mode(posterior.target, posterior.start)
+
+
+@compiled
+def _at_mode(fit: ModeFit, density: Density) -> Array:
+    return fit.log_density - density.log_prob(fit.normal.mean[None])[0]
