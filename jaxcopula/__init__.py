@@ -8,4 +8,5 @@ from jaxcopula._estimators.laplace import copula_laplace, laplace
 from jaxcopula._estimators.warp import warp_bridge
 from jaxcopula._posterior.build import from_draws, from_logdensity
 from jaxcopula._posterior.posterior import Posterior
+from jaxcopula._replicate import replicate
 from jaxcopula._result import Evidence

@@ -1,0 +1,5 @@
+"""Many runs of one random function: batched, sharded over devices and hosts, and resumable."""
+
+from jaxcopula._replicate.run import replicate
+
+__all__ = ["replicate"]

@@ -1,0 +1,104 @@
+"""How many replicates go in a batch, and running the batches over every device."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxcopula._replicate import hosts
+from jaxcopula._replicate.program import Program, is_key
+
+_AXIS = "replicates"
+# A CPU gains nothing from a batch much larger than its caches.
+_CPU_BUDGET_BYTES = 16 * 2**20
+# Two batches are queued at a time, and the estimate of their size is rough.
+_SHARE_OF_FREE_MEMORY = 0.25
+# Progress and checkpoints advance one batch at a time.
+_FEWEST_STEPS = 10
+
+
+def choose_batch_size(program: Program, num_replicates: int, *, checkpointed: bool) -> int:
+    """Replicates a device in each batch: what its memory holds, evened out over the batches."""
+    device = jax.local_devices()[0]
+    memory = device.memory_stats() or {}
+    is_accelerator = device.platform != "cpu" and "bytes_limit" in memory
+    if is_accelerator:
+        budget = _SHARE_OF_FREE_MEMORY * (memory["bytes_limit"] - memory.get("bytes_in_use", 0))
+    else:
+        budget = _CPU_BUDGET_BYTES
+    largest = max(1, int(budget // max(1, program.peak_bytes())))
+    per_device = math.ceil(num_replicates / jax.device_count())
+    num_batches = math.ceil(per_device / largest)
+    # Small batches leave an accelerator idle, so there only a checkpoint justifies them.
+    if checkpointed or not is_accelerator:
+        num_batches = max(num_batches, _FEWEST_STEPS)
+    return math.ceil(per_device / num_batches)
+
+
+def run_batches(
+    program: Program, key: jax.Array, arguments: list[Any], wanted: range, batch_size: int
+) -> Iterator[tuple[range, list[np.ndarray]]]:
+    """Yield each batch's indices and the leaves of its results, in order, on every host."""
+    mesh = Mesh(np.array(jax.devices()), (_AXIS,))
+    run_batch = _batch_function(program, mesh, batch_size)
+    shared = [key, arguments]
+    if mesh.size > 1:
+        shared = jax.tree.map(lambda leaf: _copy_to_every_device(leaf, mesh), shared)
+
+    def launch(start: int) -> tuple[range, list[jax.Array]]:
+        indices = range(start, min(start + batch_size * mesh.size, wanted.stop))
+        return indices, run_batch(np.uint32(start), np.uint32(wanted.stop - 1), *shared)
+
+    def collect(indices: range, leaves: list[jax.Array]) -> tuple[range, list[np.ndarray]]:
+        return indices, [hosts.gather(leaf)[: len(indices)] for leaf in leaves]
+
+    # The next batch is queued before this one is read, so no device waits for the host.
+    running = None
+    for start in wanted[:: batch_size * mesh.size]:
+        queued = launch(start)
+        if running is not None:
+            yield collect(*running)
+        running = queued
+    if running is not None:
+        yield collect(*running)
+
+
+@functools.lru_cache(maxsize=32)
+def _batch_function(program: Program, mesh: Mesh, batch_size: int) -> Callable[..., Any]:
+    def run_on_one_device(
+        start: jax.Array, last: jax.Array, key: jax.Array, arguments: list[Any]
+    ) -> list[jax.Array]:
+        if mesh.size > 1:
+            start += jax.lax.axis_index(_AXIS).astype(jnp.uint32) * batch_size
+        # The last batch is filled up with copies of the last replicate, to keep its shape.
+        indices = jnp.minimum(start + jnp.arange(batch_size, dtype=jnp.uint32), last)
+        if batch_size == 1:  # without vmap, a `lax.cond` runs only the branch that it takes
+            return [jnp.asarray(leaf)[None] for leaf in program.run(key, indices[0], arguments)]
+        return jax.vmap(lambda index: program.run(key, index, arguments))(indices)
+
+    if mesh.size == 1:
+        return jax.jit(run_on_one_device)
+    return jax.jit(
+        jax.shard_map(
+            run_on_one_device,
+            mesh=mesh,
+            in_specs=PartitionSpec(),
+            out_specs=PartitionSpec(_AXIS),
+            check_vma=False,  # replicates never communicate, and fn knows nothing of the mesh
+        )
+    )
+
+
+def _copy_to_every_device(leaf: Any, mesh: Mesh) -> jax.Array:
+    everywhere = NamedSharding(mesh, PartitionSpec())
+    if everywhere.is_fully_addressable:
+        return jax.device_put(leaf, everywhere)
+    if is_key(leaf):
+        integers = _copy_to_every_device(jax.random.key_data(leaf), mesh)
+        return jax.random.wrap_key_data(integers, dtype=leaf.dtype)
+    return jax.make_array_from_process_local_data(everywhere, np.asarray(jnp.asarray(leaf)))

@@ -1,0 +1,185 @@
+"""`replicate`: the loop over batches, with its checkpoint, progress and final check."""
+
+import operator
+import os
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcopula._numerics.staging import is_concrete
+from jaxcopula._replicate import hosts
+from jaxcopula._replicate.batches import choose_batch_size, run_batches
+from jaxcopula._replicate.checkpoint import Checkpoint
+from jaxcopula._replicate.failures import warn_of_failures
+from jaxcopula._replicate.program import Program, digest_arrays, is_key
+from jaxcopula._replicate.progress import show_progress
+
+
+def replicate(
+    key: jax.Array,
+    fn: Callable[..., Any],
+    num_replicates: int,
+    batch_size: int | None = None,
+    *,
+    args: tuple[Any, ...] = (),
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | Callable[[int], None] = True,
+) -> Any:
+    """Run a random function many times, in compiled batches spread over every device.
+
+    Replicate ``i`` is ``fn(jax.random.fold_in(key, i), *args)``. Up to rounding it does not
+    depend on the batch size, the number of devices or hosts, or the number of replicates. After
+    ``jax.distributed.initialize``, make the same call on every host; each gets all the results.
+
+    Args:
+        key: A JAX random key.
+        fn: ``fn(key, *args)`` returns any pytree of arrays, such as an `Evidence`. It is traced,
+            so it must work under ``jax.jit`` and ``jax.vmap``.
+        num_replicates: How many times to run it.
+        batch_size: How many replicates each device runs at once. By default this follows from
+            the device's memory and an estimate of what one replicate needs.
+        args: Further arguments of ``fn``, the same for every replicate. They are traced: another
+            call with the same ``fn`` and new values of the same shapes does not compile again.
+        checkpoint: A folder in which to keep finished replicates. Calling again carries on from
+            there, also with a larger ``num_replicates``, another batch size or other devices.
+        progress: Whether to show progress on standard error; or a function, which is called
+            after each batch with the number of replicates newly finished.
+
+    Returns:
+        What ``fn`` returns, with the replicates stacked along a new first axis of every leaf.
+
+    Raises:
+        ValueError: If the checkpoint is damaged, is in a newer format, or was written with
+            another ``key``, ``fn`` or ``args``. Its files are left as they are.
+
+    Warns:
+        EvidenceWarning: Naming the replicates that hold a NaN, an infinity or an unreliable
+            `Evidence`. They stay in their places, and the others are unaffected.
+
+    Example:
+        >>> import jax, jaxcopula as jc
+        >>> def sample_mean(key, scale):
+        ...     return scale * jax.random.normal(key, (100, 3)).mean(axis=0)
+        >>> jc.replicate(jax.random.key(0), sample_mean, 50, args=(2.0,)).shape
+        (50, 3)
+    """
+    key = _batch_invariant(key)
+    if not callable(fn):
+        raise TypeError(f"`fn` must be a function of a random key, not {type(fn).__name__}.")
+    if not isinstance(args, tuple | list):
+        raise TypeError("`args` must be a tuple: write `args=(data,)` for a single argument.")
+    num_replicates = _positive_integer("num_replicates", num_replicates)
+    if batch_size is not None:
+        batch_size = _positive_integer("batch_size", batch_size)
+
+    program = Program.trace(fn, key, tuple(args))
+    arguments = jax.tree.leaves(args)
+    if batch_size is None:
+        batch_size = choose_batch_size(program, num_replicates, checkpointed=checkpoint is not None)
+    batch_size = min(batch_size, -(-num_replicates // jax.device_count()))
+
+    # Adding to a constant gives a tracer only inside the caller's jit.
+    if not is_concrete((key, arguments, jnp.add(0, 0))) or program.closes_over_tracers():
+        if checkpoint is not None:
+            raise ValueError("A checkpoint cannot be kept inside `jit` or `vmap`: call outside.")
+        indices = jnp.arange(num_replicates, dtype=jnp.uint32)
+        return program.assemble(
+            jax.lax.map(lambda i: program.run(key, i, arguments), indices, batch_size=batch_size)
+        )
+
+    with _progress_reporter(progress, num_replicates) as advance:
+        leaves = _run(program, key, arguments, num_replicates, batch_size, checkpoint, advance)
+    results = program.assemble([jnp.asarray(leaf) for leaf in leaves])
+    warn_of_failures(results, num_replicates)
+    return results
+
+
+def _run(
+    program: Program,
+    key: jax.Array,
+    arguments: list[Any],
+    num_replicates: int,
+    batch_size: int,
+    folder: str | os.PathLike[str] | None,
+    advance: Callable[[int], None],
+) -> list[np.ndarray]:
+    # Results gather in host memory, so the devices never hold more than two batches.
+    results = [np.zeros((num_replicates, *leaf.shape), leaf.dtype) for leaf in program.leaf_types()]
+    settings = {}
+    if folder is not None or jax.process_count() > 1:
+        settings = {
+            "key": digest_arrays(key),
+            "args": digest_arrays(arguments),
+            "fn": program.fingerprint(),
+        }
+    if jax.process_count() > 1:
+        hosts.require_agreement(settings | {"num_replicates": digest_arrays(num_replicates)})
+        batch_size = int(hosts.from_leader(batch_size))
+
+    store, num_finished = None, 0
+    if folder is not None:
+        opened = Checkpoint(Path(folder), settings, results)
+        num_finished = hosts.on_leader(lambda: opened.resume(num_replicates), elsewhere=0)
+        num_finished = int(hosts.from_leader(num_finished))
+        for result in results:
+            result[:num_finished] = hosts.from_leader(result[:num_finished])
+        store = opened if hosts.is_leader() else None
+        advance(num_finished)
+
+    try:
+        wanted = range(num_finished, num_replicates)
+        for indices, batch in run_batches(program, key, arguments, wanted, batch_size):
+            for result, rows in zip(results, batch, strict=True):
+                result[indices.start : indices.stop] = rows
+            num_finished = indices.stop
+            if store is not None:
+                store.save_if_due(num_finished)
+            advance(len(indices))
+    except jax.errors.JaxRuntimeError as error:
+        error.add_note(
+            f"`replicate` had finished {num_finished} of {num_replicates} replicates, with "
+            f"batch_size={batch_size}. If memory ran out, pass a smaller one."
+        )
+        raise
+    finally:
+        if store is not None:
+            store.save(num_finished)
+    return results
+
+
+def _progress_reporter(
+    progress: bool | Callable[[int], None], total: int
+) -> AbstractContextManager[Callable[[int], None]]:
+    if callable(progress):
+        return nullcontext(progress)
+    if progress and hosts.is_leader():
+        return show_progress("replicates", total)
+    return nullcontext(lambda count: None)
+
+
+def _batch_invariant(key: Any) -> jax.Array:
+    """The key itself, or one derived from it if its generator's output depends on batching."""
+    is_raw = getattr(key, "dtype", None) == np.uint32 and key.ndim == 1
+    if not is_raw and not (is_key(key) and key.ndim == 0):
+        raise TypeError(
+            "`key` must be a single JAX random key, such as `jax.random.key(0)`; `replicate` "
+            "derives one key a replicate from it."
+        )
+    if "rbg" not in str(jax.random.key_impl(key)):
+        return key
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
+
+
+def _positive_integer(name: str, value: Any) -> int:
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(f"`{name}` must be a whole number, not {value!r}.") from None
+    if count < 1:
+        raise ValueError(f"`{name}` must be at least 1, not {count}.")
+    return count
