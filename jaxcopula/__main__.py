@@ -1,0 +1,8 @@
+"""`python -m jaxcopula` is the `jaxcopula` command."""
+
+import sys
+
+from jaxcopula._cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,28 @@
+"""JAX settings for a process of our own. The library itself never changes any."""
+
+import contextlib
+import os
+
+import jax
+import platformdirs
+
+
+def use_every_core() -> None:
+    """Make each core a CPU device, for `replicate` to fill, unless the user has set a number."""
+    if jax.config.jax_num_cpu_devices > 0 or "device_count" in os.environ.get("XLA_FLAGS", ""):  # type: ignore[attr-defined]
+        return
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with contextlib.suppress(RuntimeError):  # a program that calls `main` has already used JAX
+        jax.config.update("jax_num_cpu_devices", cores or 1)
+
+
+def keep_compilations() -> None:
+    """Cache compiled programs in the user's cache folder, unless JAX has been given another."""
+    if jax.config.jax_compilation_cache_dir is not None:  # type: ignore[attr-defined]
+        return
+    folder = platformdirs.user_cache_path("jaxcopula", appauthor=False) / "compilations"
+    with contextlib.suppress(OSError):  # without a cache, the command is only slower
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)

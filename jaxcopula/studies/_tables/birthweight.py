@@ -1,0 +1,61 @@
+"""The paper's Tables 5 and 6: three regressions with two links, on 189 births and on 50."""
+
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import jaxcopula as jc
+from jaxcopula.studies import birthweight
+from jaxcopula.studies._tables.methods import NUM_DRAWS, paper_methods
+from jaxcopula.studies._tables.study import Cell, Method, Study
+from jaxcopula.studies.birthweight import Model, _mode_and_factor, _walk
+
+
+def _without_draws(key: Array, model: Model, mode: Array, factor: Array) -> jc.Posterior:
+    return jc.from_logdensity(birthweight.log_density, jnp.zeros_like(mode), args=(model,))
+
+
+def _with_draws(
+    key: Array, model: Model, mode: Array, factor: Array, count: int = NUM_DRAWS
+) -> jc.Posterior:
+    draws = _walk(key, model, mode, factor, count)
+    return jc.from_draws(birthweight.log_density, draws, args=(model,))
+
+
+def _cells() -> list[Cell]:
+    # The paper does not say which 50 births it used. RandomState's stream never changes.
+    subset = np.random.RandomState(0).permutation(189)[:50]
+    cells = []
+    for table, births in (("birthweight", None), ("birthweight_n50", subset)):
+        for link in birthweight.LINKS:
+            for name in birthweight.TERMS:
+                model = birthweight.model(name, link, births=births)
+                cells.append(Cell(table, link, name, (model, *_mode_and_factor(model))))
+    return cells
+
+
+STUDY = Study(
+    titles={
+        "birthweight": "Table 5: low birthweight, all 189 births",
+        "birthweight_n50": "Table 6: low birthweight, 50 births (not the paper's 50)",
+    },
+    setting_name="link",
+    cells=_cells,
+    methods=[
+        *paper_methods(_without_draws, _with_draws),
+        Method(
+            "GS",
+            "gold standard: one Laplace bridge with 100,000 draws and as many proposals",
+            partial(_with_draws, count=100_000),
+            jc.laplace_bridge,
+            replicated=False,
+        ),
+    ],
+    notes=(
+        "Each replicate is a new chain of 10,000 random-walk Metropolis draws.",
+        "The paper's 50 births are unknown, so judge Table 6 by our GS, not by the paper's figures.",
+        "Erratum: M2 is the model behind the printed figures, without the text's age^2 and lwt^2.",
+    ),
+)
