@@ -4,6 +4,7 @@ from jaxcopula._approximation import Approximation
 from jaxcopula._checks import EvidenceWarning
 from jaxcopula._estimators.bridges import copula_bridge, laplace_bridge
 from jaxcopula._estimators.candidate import gaussian_copula, laplace_metropolis, t_copula
+from jaxcopula._estimators.evidence import evidence
 from jaxcopula._estimators.laplace import copula_laplace, laplace
 from jaxcopula._estimators.warp import warp_bridge
 from jaxcopula._posterior.build import from_draws, from_logdensity

@@ -1,0 +1,128 @@
+"""A t copula with smooth margins, deepened by layers that bend and rescale its dependence.
+
+Each layer reshapes every margin, mixes the coordinates linearly, and then shifts and scales each
+block of coordinates by a function of the blocks before it. What comes out is a spherical t. One
+layer without its last step is a t copula; that step lets it follow funnels and curved ridges.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcopula._numerics import student_t
+from jaxcopula._numerics.staging import pytree_dataclass, static_field
+
+_MAX_LOG_SCALE = 12.0
+# Standard deviations of the log of the t's mixing variable.
+_MIXING_GRID = np.linspace(-14.0, 7.0, 1024)
+
+
+class Shapes(NamedTuple):
+    """Jones and Pewsey's sinh-arcsinh map of each coordinate, which zeros make the identity."""
+
+    skew: Array
+    log_power: Array
+
+    def forward(self, x: Array) -> tuple[Array, Array]:
+        """The image, and its slope over exp(log_power)."""
+        root = jnp.sqrt(1 + x * x)
+        sign = jnp.where(x < 0, -1, 1).astype(x.dtype)
+        angle = sign * jnp.log(root + sign * x)
+        grown = jnp.exp(jnp.exp(self.log_power) * angle - self.skew)
+        shrunk = 1 / grown
+        return (grown - shrunk) / 2, (grown + shrunk) / (2 * root)
+
+    def inverse(self, y: Array) -> Array:
+        angle = jnp.sign(y) * jnp.log(jnp.abs(y) + jnp.sqrt(1 + y * y))
+        grown = jnp.exp((angle + self.skew) * jnp.exp(-self.log_power))
+        return (grown - 1 / grown) / 2
+
+
+class Coupling(NamedTuple):
+    """A small network. Zeros in its weights keep each block from seeing itself or later ones."""
+
+    hidden_weights: Array  # (dimension, unit)
+    hidden_bias: Array
+    weights: Array  # (unit, 2 dimension): shifts, then log scales
+    direct_weights: Array | None  # (dimension, dimension), to the log scales
+    bias: Array
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        inner = x @ self.hidden_weights + self.hidden_bias
+        outer = (jnp.sqrt(1 + inner * inner) - 1.5) @ self.weights + self.bias
+        shift, log_scale = jnp.split(outer, 2, axis=1)
+        if self.direct_weights is not None:
+            log_scale += x @ self.direct_weights
+        return shift, log_scale * jax.lax.rsqrt(1 + (log_scale / _MAX_LOG_SCALE) ** 2)
+
+
+class Layer(NamedTuple):
+    shapes: Shapes
+    matrix: Array
+    coupling: Coupling
+
+
+@pytree_dataclass
+class Flow:
+    centre: Array
+    scale: Array
+    layers: Layer  # stacked along a first axis
+    last: Shapes
+    log_determinant: Array  # of all the layers' matrices together
+    degrees_of_freedom: Array
+    num_blocks: int = static_field()
+
+    def log_prob(self, points: Array) -> Array:
+        def through(x: Array, layer: Layer) -> tuple[Array, Array]:
+            x, slopes = layer.shapes.forward(x)
+            x = x @ layer.matrix
+            shift, log_scale = layer.coupling(x)
+            return (x - shift) * jnp.exp(-log_scale), jnp.sum(jnp.log(slopes) - log_scale, axis=1)
+
+        x, log_slopes = jax.lax.scan(through, (points - self.centre) / self.scale, self.layers)
+        x, slopes = self.last.forward(x)
+        powers = jnp.sum(self.layers.shapes.log_power) + jnp.sum(self.last.log_power)
+        constant = self.log_determinant + powers - jnp.sum(jnp.log(self.scale))
+        base = student_t.spherical_log_pdf(jnp.sum(x * x, 1), x.shape[1], self.degrees_of_freedom)
+        values = base + jnp.sum(log_slopes, axis=0) + jnp.sum(jnp.log(slopes), axis=1) + constant
+        # Overflow happens only so far out that there is no mass.
+        return jnp.where(jnp.isfinite(values), values, -jnp.inf)
+
+    def sample(self, key: Array, num_draws: int) -> Array:
+        normal_key, mixing_key = jax.random.split(key)
+        dtype = self.centre.dtype
+        normals = jax.random.normal(normal_key, (num_draws, len(self.centre)), dtype)
+        scales = self.mixing_scales(jax.random.uniform(mixing_key, (num_draws, 1), dtype))
+        return self.push(normals * scales, self.inverse_matrices())
+
+    def inverse_matrices(self) -> Array:
+        return jnp.linalg.inv(self.layers.matrix)
+
+    def mixing_scales(self, uniforms: Array) -> Array:
+        """Quantiles of the factor that turns a spherical normal into this density's t."""
+        half = self.degrees_of_freedom / 2
+        grid = jnp.sqrt(1 + half) / half * jnp.asarray(_MIXING_GRID, half.dtype)
+        middles = (grid[1:] + grid[:-1]) / 2
+        totals = jnp.cumsum(jnp.pad(jnp.exp(half * (middles - jnp.expm1(middles))), (1, 0)))
+        return jnp.exp(-jnp.interp(uniforms * totals[-1], totals, grid) / 2)
+
+    def push(self, spherical: Array, inverse_matrices: Array) -> Array:
+        """Turn rows of spherical t draws into draws from this density."""
+
+        def back(y: Array, inputs: tuple[Layer, Array]) -> tuple[Array, None]:
+            layer, inverse_matrix = inputs
+
+            # Each pass makes one more block exact.
+            def settle(_: int, x: Array) -> Array:
+                shift, log_scale = layer.coupling(x)
+                return shift + y * jnp.exp(log_scale)
+
+            x = jax.lax.fori_loop(0, self.num_blocks, settle, y)
+            return layer.shapes.inverse(x @ inverse_matrix), None
+
+        inputs = self.layers, inverse_matrices
+        x, _ = jax.lax.scan(back, self.last.inverse(spherical), inputs, reverse=True)
+        return self.centre + self.scale * x
