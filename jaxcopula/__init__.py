@@ -7,7 +7,10 @@ from jaxcopula._estimators.candidate import gaussian_copula, laplace_metropolis,
 from jaxcopula._estimators.evidence import evidence
 from jaxcopula._estimators.laplace import copula_laplace, laplace
 from jaxcopula._estimators.warp import warp_bridge
+from jaxcopula._interop.numpyro import from_numpyro
 from jaxcopula._posterior.build import from_draws, from_logdensity
 from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._replicate import replicate
+from jaxcopula._report.bayes_factor import BayesFactor, bayes_factor
+from jaxcopula._report.comparison import Comparison, compare
 from jaxcopula._result import Evidence

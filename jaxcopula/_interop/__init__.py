@@ -1,0 +1,1 @@
+"""Adapters to and from other libraries, each imported only when it is used."""

@@ -1,0 +1,95 @@
+"""Reading named draws, a sampler's own diagnostics, and the identity of the observed data."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxcopula._checks import Check, Findings, Severity
+from jaxcopula._interop.sites import Sites
+from jaxcopula._numerics.staging import is_concrete
+from jaxcopula._posterior.arrays import as_chains
+from jaxcopula._posterior.transforms import Shape
+
+_MAX_SHARE_DIVERGENT = 0.01
+
+MANY_DIVERGENCES = Check(
+    "many_divergences",
+    "The sampler diverged on {num_divergences:,} draws, so it has probably missed part of the "
+    "posterior and the estimate would miss it too. Reparameterise (for example, non-centre a "
+    "hierarchical prior) or raise the target acceptance rate.",
+)
+FEW_DIVERGENCES = Check(
+    "few_divergences",
+    "The sampler diverged on {num_divergences:,} draws: too few to reject the estimate, but worth "
+    "a run at a higher target acceptance rate.",
+    Severity.NOTE,
+)
+
+
+def arviz_group(data: Any, group: str) -> Sites | None:
+    """A group of an InferenceData (ArviZ 0.x) or a DataTree (1.x), without importing either."""
+    if isinstance(data, dict) or not isinstance(data, Mapping):
+        return None
+    if hasattr(data, "data_vars") and group == "posterior" and {"chain", "draw"} <= {*data.dims}:
+        dataset = data  # the posterior group itself
+    elif group in data and hasattr(data[group], "data_vars"):
+        dataset = data[group]
+    else:
+        return None
+    return {
+        str(name): array.transpose("chain", "draw", ...).to_numpy()
+        for name, array in dataset.data_vars.items()
+        if {"chain", "draw"} <= {*array.dims}
+    }
+
+
+def select_chains(samples: Mapping[str, Any], shapes: Mapping[str, Shape], hint: str) -> Sites:
+    """The model's own sites, as (chain, draw, ...). Their shapes tell if there is a chain axis."""
+    if missing := [site for site in shapes if site not in samples]:
+        raise ValueError(
+            f"The draws have no values for the latent site {missing[0]!r}; they hold "
+            f"{list(samples)[:12]}. {hint}"
+        )
+    # On the host, NumPy adds an axis or changes a dtype without compiling anything.
+    chosen = {
+        site: np.asarray(samples[site]) if is_concrete(samples[site]) else samples[site]
+        for site in shapes
+    }
+    first = next(iter(shapes))
+    batch_ndims = chosen[first].ndim - len(shapes[first])
+    for site, shape in shapes.items():
+        if batch_ndims not in (1, 2) or chosen[site].shape[batch_ndims:] != tuple(shape):
+            raise ValueError(
+                f"The site {site!r} has the shape {tuple(shape)} in the model, but its draws have "
+                f"the shape {chosen[site].shape}. Every site needs the same one or two leading "
+                f"axes, for draws and chains. {hint}"
+            )
+    return as_chains(chosen, batch_ndims)
+
+
+def check_divergences(diverging: Any) -> Findings:
+    if diverging is None:
+        return Findings()
+    diverging = np.asarray(diverging) if is_concrete(diverging) else diverging
+    count = diverging.sum(dtype=np.int32)
+    many = count > _MAX_SHARE_DIVERGENT * diverging.size
+    few = FEW_DIVERGENCES.fires((count > 0) & ~many)
+    return MANY_DIVERGENCES.fires(many, num_divergences=count) | few
+
+
+def fingerprint(observations: Iterable[Any]) -> int:
+    """A 32-bit hash of the observed numbers, or 0 if there are none or they are being traced.
+
+    Models of the same data may name, order, split and type them differently, so none of that
+    counts: this is a sum over the single-precision values.
+    """
+    observations = list(observations)
+    if not observations or not is_concrete(observations):
+        return 0
+    values = np.concatenate([np.ravel(np.real(x)).astype(np.float32) for x in observations])
+    bits = (values[~np.isnan(values)] + np.float32(0)).view(np.uint32).astype(np.uint64)
+    for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9):
+        bits = (bits + np.uint64(1)) * np.uint64(multiplier)
+        bits ^= bits >> np.uint64(31)
+    return int(bits.sum()) % (2**32 - 1) + 1 if len(bits) else 0

@@ -1,0 +1,174 @@
+"""A model made of named sites, as NumPyro, PyMC and TFP all have, seen from flat coordinates.
+
+A site's *value* is on the user's scale. Its *free* value is the library's unconstrained one.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcopula._checks import Check, Findings, Severity
+from jaxcopula._interop.program import Program
+from jaxcopula._numerics.staging import compiled, pytree_dataclass, static_field
+from jaxcopula._posterior.coordinates import entry_names, split_flat
+from jaxcopula._posterior.posterior import require_count
+from jaxcopula._posterior.screening import require_size
+from jaxcopula._posterior.transforms import Shape
+
+Sites = dict[str, Any]
+
+_NUDGE = 0.1
+_MAX_SHARE_SATURATED = 0.002
+
+SATURATED = Check(
+    "saturated",
+    "{num_saturated} draws lie so near a bound, most often in {saturated_parameter}, that rounding "
+    "has lost their position and distorts the density there, so the estimate is biased. Sample in "
+    "float64, or use a prior with less mass at the bound. With NumPyro, also keep the "
+    'unconstrained draws: mcmc.run(..., extra_fields=("z.<site>",)).',
+)
+
+
+@pytree_dataclass
+class Layout:
+    """Where each site's free value lies in a flat vector."""
+
+    sites: tuple[str, ...] = static_field()
+    shapes: tuple[Shape, ...] = static_field()
+
+    def split(self, flat: Array) -> Sites:
+        return dict(zip(self.sites, split_flat(flat, self.shapes), strict=True))
+
+    def join(self, free: Sites) -> Array:
+        return jnp.concatenate([jnp.ravel(free[site]) for site in self.sites])
+
+
+@pytree_dataclass
+class SiteCoordinates:
+    """Coordinates in which one site's support may depend on the values of others."""
+
+    to_values: Program  # free -> (values, log Jacobian)
+    to_free: Program  # values -> free
+    layout: Layout
+    names: tuple[str, ...] = static_field()
+    entrywise_transforms: bool = static_field()
+    moving_sites: tuple[str, ...] = static_field()  # those whose bounds depend on other sites
+    transformed_sites: tuple[str, ...] = static_field()
+
+    @property
+    def elementwise(self) -> bool:
+        return self.entrywise_transforms and not self.moving_sites
+
+    def constrain(self, flat: Array) -> tuple[Sites, Array]:
+        return jax.tree.map(lambda x: x.astype(flat.dtype), self.to_values(self.layout.split(flat)))
+
+    def unconstrain(self, position: Sites) -> Array:
+        return self.layout.join(self.to_free(position))
+
+
+@pytree_dataclass
+class SiteTarget:
+    log_density: Program  # free -> scalar, Jacobians included
+    layout: Layout
+    batch_size: int | None = static_field()
+
+    def __call__(self, flat: Array) -> Array:
+        return self.log_density(self.layout.split(flat)).astype(flat.dtype)
+
+
+def trace_model(
+    log_density: Callable[[Sites], Array],
+    to_values: Callable[[Sites], tuple[Sites, Array]],
+    to_free: Callable[[Sites], Sites],
+    *,
+    shapes: Mapping[str, Shape],
+    free_shapes: Mapping[str, Shape],
+    entrywise_transforms: bool,
+    batch_size: int | None,
+) -> tuple[SiteTarget, SiteCoordinates]:
+    """Trace a library's three functions. See `SiteCoordinates` and `SiteTarget` for each."""
+    if batch_size is not None:
+        require_count("batch_size", batch_size)
+    sites = tuple(sorted(shapes))  # the order in which JAX flattens a dict
+    layout = Layout(sites, tuple(tuple(free_shapes[site]) for site in sites))
+    require_size(sum(int(np.prod(shape)) for shape in layout.shapes))
+    free, values = (
+        {site: jax.ShapeDtypeStruct(given[site], jnp.result_type(float)) for site in sites}
+        for given in (free_shapes, shapes)
+    )
+    forward = Program.trace(to_values, free)
+    jaxpr, sources = forward.computation.jaxpr, forward.dependencies()
+    coordinates = SiteCoordinates(
+        forward,
+        Program.trace(to_free, values),
+        layout,
+        entry_names(sites, layout.shapes),
+        entrywise_transforms,
+        tuple(site for index, site in enumerate(sites) if sources[index] - {index}),
+        tuple(
+            site
+            for site, value in zip(sites, jaxpr.outvars, strict=False)
+            if not any(value is variable for variable in jaxpr.invars)
+        ),
+    )
+    return SiteTarget(Program.trace(log_density, free), layout, batch_size), coordinates
+
+
+@compiled
+def flatten_draws(
+    coordinates: SiteCoordinates, values: Sites, free: Sites
+) -> tuple[Array, Findings]:
+    """Flat (chain, draw, dimension) draws from `values`, or from `free` for the sites it has."""
+
+    def one_draw(position: Sites, known: Sites) -> tuple[Array, Array]:
+        dtype = jnp.result_type(*position.values())
+        position = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, jnp.nan), position)
+        flat = coordinates.layout.join(coordinates.to_free(position) | known).astype(dtype)
+        return flat, _is_saturated(coordinates, flat)
+
+    flat, saturated = jax.vmap(jax.vmap(one_draw))(values, free)
+    count = jnp.sum(jnp.any(saturated, axis=-1))
+    return flat, SATURATED.fires(
+        count > max(1, _MAX_SHARE_SATURATED * flat.shape[0] * flat.shape[1]),
+        num_saturated=count,
+        saturated_parameter=jnp.argmax(jnp.sum(saturated, axis=(0, 1))),
+    )
+
+
+def _is_saturated(coordinates: SiteCoordinates, flat: Array) -> Array:
+    """Whether a small step toward the bound is lost on the way to the user's scale and back.
+
+    The libraries evaluate the prior on that scale, so their density is wrong at such a point even
+    when the free draws were kept.
+    """
+    layout = coordinates.layout
+    transformed = np.repeat(
+        [site in coordinates.transformed_sites for site in layout.sites],
+        [int(np.prod(shape)) for shape in layout.shapes],
+    )
+    nudged = flat + _NUDGE * jnp.sign(flat)
+    back = coordinates.unconstrain(coordinates.constrain(nudged)[0])
+    tolerance = _NUDGE / 2 + 1e-5 * jnp.abs(flat)
+    return transformed & jnp.all(jnp.isfinite(flat)) & ~(jnp.abs(back - nudged) < tolerance)
+
+
+def improper_priors(reasons: Mapping[str, str], allowed: bool) -> Findings:
+    """Refuse sites without a normalised prior, or note that the user has accepted them."""
+    if not reasons:
+        return Findings()
+    if not allowed:
+        site, reason = next(iter(reasons.items()))
+        raise ValueError(
+            f"The site {site!r} has no normalised prior, so the model's evidence is arbitrary or "
+            f"infinite: {reason} If the model normalises it by hand, or every model that you "
+            "compare has the same improper prior, pass allow_improper=True."
+        )
+    text = (
+        f"The prior of {', '.join(map(repr, reasons))} is improper or not normalised, so the "
+        "evidence holds an arbitrary constant. Compare it only with models that share that prior."
+    )
+    return Check.literal("improper_prior", text, Severity.NOTE).fires()

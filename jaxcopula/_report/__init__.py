@@ -1,0 +1,1 @@
+"""Results for people and files: printouts, comparisons and storage."""
