@@ -5,7 +5,7 @@ block of coordinates by a function of the blocks before it. What comes out is a 
 layer without its last step is a t copula; that step lets it follow funnels and curved ridges.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,18 +27,13 @@ class Shapes(NamedTuple):
     log_power: Array
 
     def forward(self, x: Array) -> tuple[Array, Array]:
-        """The image, and its slope over exp(log_power)."""
-        root = jnp.sqrt(1 + x * x)
-        sign = jnp.where(x < 0, -1, 1).astype(x.dtype)
-        angle = sign * jnp.log(root + sign * x)
-        grown = jnp.exp(jnp.exp(self.log_power) * angle - self.skew)
-        shrunk = 1 / grown
-        return (grown - shrunk) / 2, (grown + shrunk) / (2 * root)
+        """The image, and its slope."""
+        power = jnp.exp(self.log_power)
+        image, cosh = _sinh_and_cosh(power * _arcsinh(x) - self.skew)
+        return image, power * cosh * jax.lax.rsqrt(1 + x * x)
 
     def inverse(self, y: Array) -> Array:
-        angle = jnp.sign(y) * jnp.log(jnp.abs(y) + jnp.sqrt(1 + y * y))
-        grown = jnp.exp((angle + self.skew) * jnp.exp(-self.log_power))
-        return (grown - 1 / grown) / 2
+        return _sinh_and_cosh((_arcsinh(y) + self.skew) * jnp.exp(-self.log_power))[0]
 
 
 class Coupling(NamedTuple):
@@ -69,27 +64,29 @@ class Layer(NamedTuple):
 class Flow:
     centre: Array
     scale: Array
-    layers: Layer  # stacked along a first axis
+    layers: tuple[Layer, ...]
     last: Shapes
     log_determinant: Array  # of all the layers' matrices together
     degrees_of_freedom: Array
     num_blocks: int = static_field()
 
     def log_prob(self, points: Array) -> Array:
-        def through(x: Array, layer: Layer) -> tuple[Array, Array]:
-            x, slopes = layer.shapes.forward(x)
+        values = self.standard_log_prob((points - self.centre) / self.scale)
+        # Overflow happens only so far out that there is no mass.
+        return jnp.where(jnp.isfinite(values), values - jnp.sum(jnp.log(self.scale)), -jnp.inf)
+
+    def standard_log_prob(self, x: Array) -> Array:
+        """The log density of (points - centre) / scale."""
+        slopes, log_slopes = jnp.ones_like(x), jnp.zeros_like(x)
+        for layer in self.layers:
+            x, slope = layer.shapes.forward(x)
             x = x @ layer.matrix
             shift, log_scale = layer.coupling(x)
-            return (x - shift) * jnp.exp(-log_scale), jnp.sum(jnp.log(slopes) - log_scale, axis=1)
-
-        x, log_slopes = jax.lax.scan(through, (points - self.centre) / self.scale, self.layers)
-        x, slopes = self.last.forward(x)
-        powers = jnp.sum(self.layers.shapes.log_power) + jnp.sum(self.last.log_power)
-        constant = self.log_determinant + powers - jnp.sum(jnp.log(self.scale))
+            x = (x - shift) * jnp.exp(-log_scale)
+            slopes, log_slopes = slopes * slope, log_slopes - log_scale
+        x, slope = self.last.forward(x)
         base = student_t.spherical_log_pdf(jnp.sum(x * x, 1), x.shape[1], self.degrees_of_freedom)
-        values = base + jnp.sum(log_slopes, axis=0) + jnp.sum(jnp.log(slopes), axis=1) + constant
-        # Overflow happens only so far out that there is no mass.
-        return jnp.where(jnp.isfinite(values), values, -jnp.inf)
+        return base + jnp.sum(jnp.log(slopes * slope) + log_slopes, axis=1) + self.log_determinant
 
     def sample(self, key: Array, num_draws: int) -> Array:
         normal_key, mixing_key = jax.random.split(key)
@@ -99,7 +96,7 @@ class Flow:
         return self.push(normals * scales, self.inverse_matrices())
 
     def inverse_matrices(self) -> Array:
-        return jnp.linalg.inv(self.layers.matrix)
+        return jnp.linalg.inv(jnp.stack([layer.matrix for layer in self.layers]))
 
     def mixing_scales(self, uniforms: Array) -> Array:
         """Quantiles of the factor that turns a spherical normal into this density's t."""
@@ -123,6 +120,27 @@ class Flow:
             x = jax.lax.fori_loop(0, self.num_blocks, settle, y)
             return layer.shapes.inverse(x @ inverse_matrix), None
 
-        inputs = self.layers, inverse_matrices
+        inputs = jax.tree.map(lambda *leaves: jnp.stack(leaves), *self.layers), inverse_matrices
         x, _ = jax.lax.scan(back, self.last.inverse(spherical), inputs, reverse=True)
         return self.centre + self.scale * x
+
+
+# JAX's own hyperbolic functions keep relative accuracy near zero, at several times the cost.
+@jax.custom_jvp
+def _arcsinh(x: Array) -> Array:
+    return jnp.sign(x) * jnp.log(jnp.abs(x) + jnp.sqrt(1 + x * x))
+
+
+@jax.custom_jvp
+def _sinh_and_cosh(x: Array) -> tuple[Array, Array]:
+    grown = jnp.exp(x)
+    return (grown - 1 / grown) / 2, (grown + 1 / grown) / 2
+
+
+@_sinh_and_cosh.defjvp
+def _sinh_and_cosh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    sinh, cosh = _sinh_and_cosh(*primals)
+    return (sinh, cosh), (cosh * tangents[0], sinh * tangents[0])
+
+
+_arcsinh.defjvps(lambda tangent, _, x: tangent * jax.lax.rsqrt(1 + x * x))
