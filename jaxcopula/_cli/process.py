@@ -5,10 +5,14 @@ import os
 
 import jax
 import platformdirs
+import scipy.linalg  # noqa: F401  (JAX calls SciPy's BLAS, which must be loaded to be limited)
+import threadpoolctl
 
 
 def use_every_core() -> None:
     """Make each core a CPU device, for `replicate` to fill, unless the user has set a number."""
+    # With a replicate on every core, BLAS's own threads would only spin, waiting for each other.
+    threadpoolctl.threadpool_limits(1, user_api="blas")
     if jax.config.jax_num_cpu_devices > 0 or "device_count" in os.environ.get("XLA_FLAGS", ""):  # type: ignore[attr-defined]
         return
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

@@ -24,8 +24,9 @@ class Normal:
         return jnp.sum(standard_log_pdf(white), 1) - scatter.half_log_determinant(self.cholesky)
 
     def sample(self, key: Array, num_draws: int) -> Array:
-        white = jax.random.normal(key, (num_draws, len(self.mean)), self.mean.dtype)
-        return self.mean + white @ self.cholesky.T
+        # Drawn flat: XLA would unroll the generator along a short last axis, and compile slowly.
+        white = jax.random.normal(key, (num_draws * len(self.mean),), self.mean.dtype)
+        return self.mean + white.reshape(num_draws, len(self.mean)) @ self.cholesky.T
 
     def marginal_log_prob(self, points: Array) -> Array:
         return standard_log_pdf((points - self.mean) / self.scales) - jnp.log(self.scales)

@@ -45,7 +45,12 @@ def fit_t_copula(rows: Array, grid: tuple[float, ...]) -> tuple[TCopula, Finding
         factor = scatter.to_correlation(scatter.cholesky(_t_scale(latent, dofs[index], start)))
         return factor, jnp.mean(t_log_pdf(latent, factor, dofs[index]))
 
-    factors, joint = map_in_batches(profile, jnp.arange(len(grid), dtype=jnp.int32))
+    # On a CPU, one grid value at a time stays in the cache and stops as soon as it has converged.
+    factors, joint = jax.lax.platform_dependent(
+        jnp.arange(len(grid), dtype=jnp.int32),
+        cpu=functools.partial(jax.lax.map, profile),
+        default=functools.partial(map_in_batches, profile),
+    )
     best = jnp.argmax(joint - log_densities @ rank_counts / len(rows))
     return TCopula(margins, factors[best], dofs[best]), Findings({"degrees_of_freedom": dofs[best]})
 

@@ -49,12 +49,12 @@ def _smallest_ellipsoid(key: Array, rows: Array, covered: int) -> Array:
     stretch = max(1, count // size)
     picks = jax.random.uniform(key, (size, num_subsets), jnp.float32) * stretch
     indices = picks.astype(jnp.int32) + stretch * jnp.arange(size, dtype=jnp.int32)[:, None]
-    members = shuffled.T[:, indices % count]
-    forms, log_determinants = _invert(jnp.sum(members[:, None] * members[None], axis=2))
+    members = shuffled[indices.T % count]
+    forms, log_determinants = _invert(jnp.einsum("smi,smj->ijs", members, members))
 
     def measure(points: Array, num_steps: int) -> tuple[Array, Array]:
         # A point's leverage in a subset is its squared Mahalanobis distance plus a constant.
-        distances = jnp.einsum("ijs,ni,nj->ns", forms, points, points) - 1 / size
+        distances = _quadratic_forms(forms, points) - 1 / size
         radii = kth_smallest(distances, covered * len(points) // count, num_steps)
         log_volumes = log_determinants + dimension * jnp.log(radii)
         return jnp.where(jnp.isfinite(log_volumes), log_volumes, jnp.inf), distances <= radii
@@ -67,6 +67,13 @@ def _smallest_ellipsoid(key: Array, rows: Array, covered: int) -> Array:
     log_volumes, inside = measure(extended, 24)
     # Draws with very many repeats can make every subset singular.
     return inside[:, jnp.argmin(log_volumes)] | jnp.isinf(jnp.min(log_volumes))
+
+
+def _quadratic_forms(forms: Array, points: Array) -> Array:
+    """x' A x for each (point, form), multiplied in the order whose intermediate is smaller."""
+    if forms.shape[-1] < len(points):
+        return jnp.sum(jnp.tensordot(points, forms, 1) * points[:, :, None], axis=1)
+    return jnp.einsum("ijs,ni,nj->ns", forms, points, points)
 
 
 def _invert(matrices: Array) -> tuple[Array, Array]:

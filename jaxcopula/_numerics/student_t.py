@@ -74,8 +74,31 @@ def from_normal_scores(scores: Array, dof: Any) -> Array:
 
 
 def sample_scales(key: Array, dof: Any, count: int, dtype: Any) -> Array:
-    """The (count, 1) factors that turn rows of normal draws into multivariate t draws."""
-    return jnp.sqrt(dof / jax.random.chisquare(key, dof, (count, 1), dtype)).astype(dtype)
+    """The (count, 1) factors that turn rows of normal draws into multivariate t draws.
+
+    This is Marsaglia and Tsang's gamma sampler on a whole array at once. `jax.random.chisquare`
+    gives each element a key and loops of its own, which take seconds to compile.
+    """
+    shape = jnp.asarray(dof, dtype) / 2
+    # A gamma of shape a + 1, times U^(1 / a), has shape a; the method needs a shape of at least 1.
+    centre = shape + 2 / 3
+
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        attempts, done, log_gammas = state
+        eps = jnp.finfo(dtype).eps
+        uniforms = jax.random.uniform(jax.random.fold_in(key, attempts), (3, count), dtype, eps / 4)
+        normal = ndtri(uniforms[0])
+        step = normal * jax.lax.rsqrt(9 * centre)
+        log_cube = 3 * jnp.log1p(step)  # NaN below -1, which rejects
+        log_ratio = normal**2 / 2 + centre * (log_cube - step * (3 + step * (3 + step)))
+        accepted = jnp.log(uniforms[1]) < log_ratio
+        proposed = log_cube + jnp.log(uniforms[2]) / shape
+        return attempts + 1, done | accepted, jnp.where(done, log_gammas, proposed)
+
+    impossible = ~((shape > 0) & (shape < jnp.inf))  # gives NaN, and not an endless loop
+    start = (jnp.uint32(0), jnp.full(count, impossible), jnp.full(count, jnp.nan, dtype))
+    *_, log_gammas = jax.lax.while_loop(lambda state: ~jnp.all(state[1]), attempt, start)
+    return (jnp.sqrt(shape / centre) * jnp.exp(-log_gammas / 2))[:, None]
 
 
 def _log_constant(dof: Array) -> Array:

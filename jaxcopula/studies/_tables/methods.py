@@ -51,7 +51,7 @@ def paper_methods(
             always_flagged=True,
         ),
         Method("CLB-cross", "copula bridge, cross-fitted and solved", with_draws, jc.copula_bridge),
-        # EV Method("evidence", "jaxcopula's default", with_draws, jc.evidence, default_limit=4),
+        Method("evidence", "jaxcopula's default", with_draws, jc.evidence, default_limit=4),
     ]
 
 
