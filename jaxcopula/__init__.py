@@ -8,6 +8,10 @@ from jaxcopula._estimators.evidence import evidence
 from jaxcopula._estimators.laplace import copula_laplace, laplace
 from jaxcopula._estimators.warp import warp_bridge
 from jaxcopula._interop.numpyro import from_numpyro
+from jaxcopula._latent.blocks import CopulaBlock, GibbsBlock, LatentBlock, MetropolisBlock
+from jaxcopula._latent.chib import chib_jeliazkov
+from jaxcopula._latent.monte_carlo import average_out
+from jaxcopula._latent.quadrature import integrate_out
 from jaxcopula._posterior.build import from_draws, from_logdensity
 from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._replicate import replicate

@@ -1,0 +1,1 @@
+"""Models with many latent variables: integrating them out, and Chib and Jeliazkov's method."""
