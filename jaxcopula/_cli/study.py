@@ -13,7 +13,7 @@ from jaxcopula.studies._tables.run import run_study
 from jaxcopula.studies._tables.study import Row
 
 # Each is a module of jaxcopula.studies._tables that defines STUDY.
-STUDIES = ("skewt", "birthweight")
+STUDIES = ("skewt", "birthweight", "probit")
 _FORMATS: dict[str, Callable[[Sequence[Row]], str]] = {
     ".json": report.as_json,
     ".csv": report.as_csv,
