@@ -76,7 +76,7 @@ def copula_ordinate(key: Array, draws: Array, point: Array, first_parameter: int
     return Ordinate(
         copula.log_prob(point[None])[0],
         jnp.sum(influences, axis=1).reshape(draws.shape[:2]),
-        jnp.maximum(jnp.abs(misfit), smoothing),
+        jnp.sqrt(jnp.maximum(misfit**2 - noise**2, smoothing**2)),
         findings,
     )
 

@@ -101,12 +101,14 @@ def _run_group(
 
 
 def _warm_seconds(key: Array, cell: Cell, method: Method) -> float:
-    """Wall-clock time a replicate, with one on every device, once compilation is over."""
-    count = jax.device_count() if method.replicated else 1
-    for _ in range(2):
+    """Wall-clock time of one replicate, once compilation is over.
+
+    It is called directly, as a user would call it, so methods share their compiled stages.
+    """
+    for _ in range(2 if method.replicated else 1):  # a method that runs once is warm already
         started = time.perf_counter()
-        jax.block_until_ready(_run_group(key, cell, (method,), count, None, lambda count: None))
-    return (time.perf_counter() - started) / count
+        jax.block_until_ready(one_replicate((method,))(key, *cell.args))
+    return time.perf_counter() - started
 
 
 def _summarise(
