@@ -44,7 +44,10 @@ def sample_block(shift: Array, flow: Flow, inverse_matrices: Array, num_pairs: i
 
 
 def random_shifts(key: Array, num_blocks: int, dimension: int) -> Array:
-    return jax.random.bits(key, (num_blocks, 2, dimension + 1), jnp.uint32)
+    # A flat shape compiles several times faster.
+    return jax.random.bits(key, (num_blocks * 2 * (dimension + 1),), jnp.uint32).reshape(
+        num_blocks, 2, -1
+    )
 
 
 @functools.lru_cache(maxsize=8)

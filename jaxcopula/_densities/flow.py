@@ -91,9 +91,9 @@ class Flow:
     def sample(self, key: Array, num_draws: int) -> Array:
         normal_key, mixing_key = jax.random.split(key)
         dtype = self.centre.dtype
-        normals = jax.random.normal(normal_key, (num_draws, len(self.centre)), dtype)
-        scales = self.mixing_scales(jax.random.uniform(mixing_key, (num_draws, 1), dtype))
-        return self.push(normals * scales, self.inverse_matrices())
+        normals = jax.random.normal(normal_key, (num_draws * len(self.centre),), dtype)
+        scales = self.mixing_scales(jax.random.uniform(mixing_key, (num_draws,), dtype))
+        return self.push(normals.reshape(num_draws, -1) * scales[:, None], self.inverse_matrices())
 
     def inverse_matrices(self) -> Array:
         return jnp.linalg.inv(jnp.stack([layer.matrix for layer in self.layers]))

@@ -176,7 +176,11 @@ def _fit(
     def one_fold(index: Array) -> tuple[Flow, Array, Array]:
         training, held_out = (jax.tree.map(lambda x, i=i: x[i], folds) for i in (1 - index, index))
         flow = fit_flow(training, held_out)
-        return flow, flow.inverse_matrices(), held_out.log_densities - flow.log_prob(held_out.points)
+        return (
+            flow,
+            flow.inverse_matrices(),
+            held_out.log_densities - flow.log_prob(held_out.points),
+        )
 
     flows, inverses, ratios = jax.lax.map(one_fold, jnp.arange(2))
     shifts = random_shifts(key, capacity, draws.shape[-1])

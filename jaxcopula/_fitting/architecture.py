@@ -12,7 +12,10 @@ from jaxcopula._densities.flow import Coupling, Flow, Layer, Shapes
 from jaxcopula._fitting.scores import Frame
 from jaxcopula._posterior.coordinates import split_flat
 
-K = dict(L=2, H=40, B=6, steps=400, batch=128, lr=0.02, lam=3.0, w=0.3, b2=0.99, ck=8, out=1.0, sh=1.0, hid=3.0, mat=1.0, init=1.0, dr=1.0)
+_MAX_BLOCKS = 6
+_HIDDEN_UNITS = 40
+_HIDDEN_STRIDE = 6.0
+_TAIL_STRIDE = 10.0
 _NORMAL_DOF = 1e6
 _MAX_DEEP_DIMENSION = 256
 
@@ -34,8 +37,8 @@ class Architecture:
         self._num_blocks = int(blocks[-1]) + 1
         deep = dimension <= _MAX_DEEP_DIMENSION
         # Layers alternate in direction, so no order of the parameters is the wrong one.
-        layers = [_layer(blocks, index, deep) for index in range(K["L"] if deep else 1)]
-        weights = (_Weight(np.zeros(1), 10.0), layers, _shapes(dimension))
+        layers = [_layer(blocks, index, deep) for index in range(2 if deep else 1)]
+        weights = (_Weight(np.zeros(1), _TAIL_STRIDE), layers, _shapes(dimension))
         leaves, self._structure = jax.tree.flatten(weights, lambda x: isinstance(x, _Weight))
         self._shapes = [leaf.start.shape for leaf in leaves]
 
@@ -64,13 +67,13 @@ class Architecture:
 
 def _blocks(dimension: int) -> np.ndarray:
     """The block of each coordinate. Blocks grow, since a few parameters usually govern the rest."""
-    count = min(dimension, K["B"])
+    count = min(dimension, _MAX_BLOCKS)
     ends = np.maximum(np.round(np.geomspace(1, dimension, count)), np.arange(count) + 1)
     return np.searchsorted(ends, np.arange(dimension), side="right")
 
 
 def _shapes(dimension: int) -> Any:
-    weight: Any = _Weight(np.zeros(dimension), K["sh"])
+    weight: Any = _Weight(np.zeros(dimension), 1.0)
     return Shapes(weight, weight)
 
 
@@ -79,7 +82,7 @@ def _layer(blocks: np.ndarray, index: int, deep: bool) -> Any:
     places = np.arange(size)
     if index % 2:
         blocks, places = last_block - blocks, -places
-    depths = np.arange(K["H"]) % max(1, last_block)
+    depths = np.arange(_HIDDEN_UNITS) % max(1, last_block)
 
     def linking(sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
         mask = sources[:, None] < targets
@@ -92,12 +95,12 @@ def _layer(blocks: np.ndarray, index: int, deep: bool) -> Any:
     varied = np.random.default_rng(index).normal(size=(size + 1, len(depths)))
     inward, outward = linking(blocks, depths + 1), linking(depths, np.tile(blocks, 2))
     coupling = Coupling(
-        weight(K["init"] * varied[1:] * inward, K["hid"] * inward),
-        weight(varied[0], K["hid"]),
-        weight(0 * outward, K["out"] * outward),
-        weight(np.zeros((size, size)), K["dr"] * linking(blocks, blocks)) if deep else None,
+        weight(varied[1:] * inward, _HIDDEN_STRIDE * inward),
+        weight(varied[0], _HIDDEN_STRIDE),
+        weight(0 * outward, outward),
+        weight(np.zeros((size, size)), linking(blocks, blocks)) if deep else None,
         weight(np.zeros(2 * size), 1.0),
     )
     # A unit triangular matrix, which has no determinant to track.
-    matrix: Any = weight(np.eye(size), K["mat"] * linking(places, places)) if deep else None
+    matrix: Any = weight(np.eye(size), linking(places, places)) if deep else None
     return Layer(_shapes(size), matrix, coupling)

@@ -16,10 +16,17 @@ import optax
 from jax import Array
 
 from jaxcopula._densities.flow import Flow
-from jaxcopula._fitting.architecture import Architecture, K
+from jaxcopula._fitting.architecture import Architecture
 from jaxcopula._fitting.scores import Scored, fit_frame
 
+_NUM_STEPS = 400
+_NUM_STAGES = 8
+_BATCH_ROWS = 128
 _VALIDATION_ROWS = 1000
+_LEARNING_RATE = 0.03
+_LIKELIHOOD_WEIGHT = 0.4
+# A step costs the square of the dimension, so beyond this there are fewer of them.
+_FULL_TRAINING_DIMENSION = 400
 
 
 def fit_flow(training: Scored, validation: Scored) -> Flow:
@@ -38,15 +45,17 @@ def fit_flow(training: Scored, validation: Scored) -> Flow:
         return architecture.flow(weights).standard_log_prob(points)
 
     training = standardised(training)
-    held_out = standardised(jax.tree.map(lambda x: x[:: -(-len(x) // _VALIDATION_ROWS)], validation))
-    num_stages = K["ck"]
-    stage_steps = int(np.clip(K["steps"] * (400 / dimension) ** 2, 16, K["steps"])) // num_stages
-    progress = (np.arange(num_stages * stage_steps) + 0.5) / (num_stages * stage_steps)
-    rates = K["lr"] * np.minimum(20 * progress, (1 + np.cos(np.pi * progress)) / 2)
+    held_out = standardised(
+        jax.tree.map(lambda x: x[:: -(-len(x) // _VALIDATION_ROWS)], validation)
+    )
+    share = min(1, (_FULL_TRAINING_DIMENSION / dimension) ** 2)
+    stage_steps = max(2, int(share * _NUM_STEPS) // _NUM_STAGES)
+    progress = (np.arange(_NUM_STAGES * stage_steps) + 0.5) / (_NUM_STAGES * stage_steps)
+    rates = _LEARNING_RATE * np.minimum(20 * progress, (1 + np.cos(np.pi * progress)) / 2)
     # The batches need not be random, and a constant is quicker to compile than a generator.
-    order = np.random.default_rng(0).permutation(len(rates) * K["batch"]) % count
+    order = np.random.default_rng(0).permutation(len(rates) * _BATCH_ROWS) % count
     batches = jnp.asarray(order.reshape(len(rates), -1), jnp.int32)
-    adam = optax.scale_by_adam(b2=K["b2"])
+    adam = optax.scale_by_adam(b2=0.99)
 
     def step(number: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
         weights, memory = state
@@ -68,7 +77,7 @@ def fit_flow(training: Scored, validation: Scored) -> Flow:
 
     start = jnp.asarray(architecture.start)
     carry = (start, adam.init(start)), architecture.normal, jnp.asarray(jnp.inf, dtype)
-    return architecture.flow(jax.lax.fori_loop(0, num_stages + 1, stage, carry)[1])
+    return architecture.flow(jax.lax.fori_loop(0, _NUM_STAGES + 1, stage, carry)[1])
 
 
 def _loss_gradient(
@@ -94,10 +103,10 @@ def _loss_gradient(
         squares = jnp.sum(gaps**2, axis=1)
         # Gradients are heavy tailed in a funnel, so large gaps count only logarithmically.
         typical = 3 * jnp.mean(jnp.sqrt(jnp.sqrt(squares))) ** 4 + 1e-8
-        misfit = spread + K["w"] * typical * jnp.mean(jnp.log1p(squares / typical)) + 1e-8
+        misfit = spread + typical * jnp.mean(jnp.log1p(squares / typical)) + 1e-8
         moves = (gaps * (nudge * jnp.sqrt(typical) / (typical + squares))[:, None]) @ colouring
-        factor = 2 * K["w"] * jnp.sqrt(typical) / (nudge * count * misfit)
-        next_emphasis = 1 + (spread_slopes / misfit + K["lam"] / count) / factor
+        factor = 2 * jnp.sqrt(typical) / (nudge * count * misfit)
+        next_emphasis = 1 + (spread_slopes / misfit + _LIKELIHOOD_WEIGHT / count) / factor
         return points + moves, next_emphasis, factor, in_weights, carry[2], total
 
     ones, zeros = jnp.ones(count, weights.dtype), jnp.zeros_like(weights)
