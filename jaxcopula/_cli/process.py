@@ -9,15 +9,19 @@ import scipy.linalg  # noqa: F401  (JAX calls SciPy's BLAS, which must be loaded
 import threadpoolctl
 
 
+def count_cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def use_every_core() -> None:
     """Make each core a CPU device, for `replicate` to fill, unless the user has set a number."""
     # With a replicate on every core, BLAS's own threads would only spin, waiting for each other.
     threadpoolctl.threadpool_limits(1, user_api="blas")
     if jax.config.jax_num_cpu_devices > 0 or "device_count" in os.environ.get("XLA_FLAGS", ""):  # type: ignore[attr-defined]
         return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     with contextlib.suppress(RuntimeError):  # a program that calls `main` has already used JAX
-        jax.config.update("jax_num_cpu_devices", cores or 1)
+        jax.config.update("jax_num_cpu_devices", count_cores())
 
 
 def keep_compilations() -> None:

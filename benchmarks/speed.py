@@ -1,0 +1,160 @@
+"""The skew-t study beside the same seven methods in plain R, on the same cores.
+
+    python -m benchmarks.speed
+
+It runs on whatever devices JAX finds. Without Rscript it reports our own times alone.
+"""
+
+import argparse
+import json
+import os
+import resource
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+import jaxcopula as jc
+from jaxcopula._cli import process
+from jaxcopula.studies._tables import skewt
+from jaxcopula.studies._tables.run import one_replicate
+from jaxcopula.studies._tables.study import Cell, Method
+
+LABELS = ("L1", "L2", "CL1", "CL2", "TC", "LB", "CLB")
+METHODS = {method.label: method for method in skewt.STUDY.methods if method.label in LABELS}
+RANDOM = tuple(method for method in METHODS.values() if method.replicated)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replicates", type=int, default=50, help="a cell, in the study")
+    parser.add_argument("--warm-replicates", type=int, default=4, help="a cell, in warm timings")
+    parser.add_argument("--r-replicates", type=int, default=1, help="a cell, in R; 0 skips R")
+    parser.add_argument("--rows", type=Path, help="keep the study's rows in this JSON file")
+    parser.add_argument("--float32", action="store_true")
+    options = parser.parse_args()
+
+    # The command goes first: once this process uses an accelerator, it holds its memory.
+    cold, peak_bytes = time_cold_command(options)
+    process.keep_compilations()
+    process.use_every_core()
+    jax.config.update("jax_enable_x64", not options.float32)
+    cores = process.count_cores()
+    print(f"JAX {jax.__version__}, {jax.device_count()} x {jax.devices()[0].device_kind}")
+    cells = skewt.STUDY.cells()
+    count = max(options.warm_replicates, jax.device_count())
+    theirs = time_r(options.r_replicates, cores)
+
+    print(f"\nWall-clock ms a run, over the 18 cells; R on {cores} cores\n")
+    print("| method | jaxcopula | R | ratio |\n|---|---|---|---|")
+    for label, method in METHODS.items():
+        ours = time_random(cells, (method,), count) if method.replicated else time_fixed(method)
+        print_row(label, 1000 * ours, 1000 * theirs.get(label, float("nan")))
+
+    runs = len(cells) * options.replicates
+    r_replicates = runs * sum(theirs.get(method.label, float("nan")) for method in RANDOM)
+    print(f"\nSeconds for {options.replicates} replicates a cell. R's are scaled up from ", end="")
+    print(f"{options.r_replicates}, and our warm ones from {count}.\n")
+    print("| | jaxcopula | R | ratio |\n|---|---|---|---|")
+    print_row("replicates, warm", runs * time_random(cells, RANDOM, count), r_replicates)
+    print_row("whole command, cold", cold, r_replicates)
+    print(f"\nPeak memory of the command: {peak_bytes / 1e9:.2f} GB")
+    print_growth(count)
+
+
+def time_cold_command(options: argparse.Namespace) -> tuple[float, int]:
+    """Seconds and peak resident bytes of a new process with an empty compilation cache."""
+    command = [sys.executable, "-m", "jaxcopula", "study", "skewt", "--json"]
+    # CL2-cov is a second reading of CL2's own result, so it costs nothing.
+    command += ["--replicates", str(options.replicates), "--methods", ",".join(LABELS) + ",CL2-cov"]
+    command += ["--float32"] * options.float32
+    with tempfile.TemporaryDirectory() as empty:
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": empty}
+        started = time.perf_counter()
+        rows = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout
+        seconds = time.perf_counter() - started
+    if options.rows:
+        options.rows.write_bytes(rows)
+    return seconds, peak_memory(resource.RUSAGE_CHILDREN)
+
+
+def time_r(num_replicates: int, cores: int) -> dict[str, float]:
+    """Each method's wall-clock seconds a run."""
+    if not num_replicates or not shutil.which("Rscript"):
+        print("R was not run. It needs Rscript, with MASS, bridgesampling and jsonlite.")
+        return {}
+    script = Path(__file__).with_suffix(".R")
+    output = subprocess.check_output(["Rscript", script, str(num_replicates), str(cores)])
+    return {row["method"]: row["seconds"] / row["runs"] for row in json.loads(output)}
+
+
+def time_random(cells: Sequence[Cell], methods: tuple[Method, ...], count: int) -> float:
+    """Warm seconds a replicate, its draws included, as R's are."""
+    fn = one_replicate(methods)
+    for cell in {cell.table: cell for cell in cells}.values():
+        timed(fn, count, cell.args)
+    return sum(timed(fn, count, cell.args) for cell in cells) / (len(cells) * count)
+
+
+def time_fixed(method: Method) -> float:
+    """Warm seconds a cell for a method without draws, on the six cells of a table at once."""
+    fn = jax.vmap(one_replicate((method,)), (None, 0, 0))
+    cells, seconds, repeats = skewt.STUDY.cells(), 0.0, 100
+    for table in skewt.STUDY.titles:
+        batch = [cell.args for cell in cells if cell.table == table]
+        args = tuple(jnp.stack(column) for column in zip(*batch, strict=True))
+        # In a larger batch, the compiler would see that the repeats are all the same.
+        timed(fn, jax.device_count(), args, batch_size=1)
+        seconds += timed(fn, repeats, args, batch_size=1)
+    return seconds / (len(cells) * repeats)
+
+
+def timed(
+    fn: Callable[..., Any], count: int, args: tuple[Any, ...], batch_size: int | None = None
+) -> float:
+    started = time.perf_counter()
+    results = jc.replicate(jax.random.key(0), fn, count, batch_size, args=args, progress=False)
+    jax.block_until_ready(results)
+    return time.perf_counter() - started
+
+
+def print_growth(count: int) -> None:
+    print("\nGrowth of the five random methods together, warm\n")
+    print("| dimension | draws | replicates | seconds | peak GB so far |\n|---|---|---|---|---|")
+    more_draws = partial(skewt.with_draws, count=100_000)
+    fns = {
+        10_000: one_replicate(RANDOM),
+        100_000: one_replicate(tuple(replace(method, prepare=more_draws) for method in RANDOM)),
+    }
+    for dimension, draws, replicates in (
+        (2, 10_000, count),
+        (10, 10_000, count),
+        (5, 10_000, count),
+        (5, 10_000, 10 * count),
+        (5, 100_000, count),
+    ):
+        args = skewt.cell(dimension, 3, 0.5).args
+        seconds = min(timed(fns[draws], replicates, args) for _ in range(2))
+        peak = peak_memory(resource.RUSAGE_SELF) / 1e9
+        print(f"| {dimension} | {draws:,} | {replicates} | {seconds:.2f} | {peak:.2f} |")
+
+
+def peak_memory(who: int) -> int:
+    return resource.getrusage(who).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def print_row(label: str, ours: float, theirs: float) -> None:
+    print(f"| {label} | {ours:.4g} | {theirs:.4g} | {theirs / ours:.1f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
