@@ -114,8 +114,9 @@ def _features(draws: Scored, probes: Scored) -> tuple[Array, Array]:
 
 
 def _centre_and_spread(chains: Array) -> tuple[Array, Array]:
-    centre = jnp.mean(chains, axis=(0, 1))
-    return centre, jnp.mean(jnp.abs(chains - centre), axis=(0, 1))
+    finite = jnp.isfinite(chains)
+    centre = jnp.mean(chains, axis=(0, 1), where=finite)
+    return centre, jnp.mean(jnp.abs(chains - centre), axis=(0, 1), where=finite)
 
 
 def _bounded(standard: Array) -> Array:

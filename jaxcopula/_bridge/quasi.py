@@ -9,7 +9,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
+from jaxcopula._bridge.agreement import Scored
+from jaxcopula._bridge.verdict import as_log_density
 from jaxcopula._densities.flow import Flow
+from jaxcopula._numerics.staging import compiled
 
 # The error comes from the spread between blocks, so there must be enough of them.
 _FEWEST_BLOCKS = 12
@@ -33,14 +36,62 @@ class Layout(NamedTuple):
         return 4 * self.num_pairs
 
 
-def sample_block(shift: Array, flow: Flow, inverse_matrices: Array, num_pairs: int) -> Array:
-    """Draws from the flow, followed by their partners, given (dimension + 1,) random bits."""
-    dtype = flow.centre.dtype
+class Sampler(NamedTuple):
+    """A flow, with the part of sampling that is the same for every block."""
+
+    flow: Flow
+    inverse_matrices: Array
+
+
+class Record(NamedTuple):
+    """What is kept of the proposals: every ratio, and a few points of each block for the checks."""
+
+    num_blocks: Array
+    ratios: Array  # (block, fold, point)
+    probes: Scored  # (block, fold, probe, ...)
+
+
+def blank_record(draws: Array, layout: Layout, capacity: int) -> Record:
+    num_chains, length, dimension = draws.shape
+    # About as many probes as draws, and never a point together with its partner.
+    num_probes = min(layout.num_pairs, -(-num_chains * length // (2 * layout.num_blocks)))
+    blank = jnp.zeros((layout.num_blocks, 2, num_probes), draws.dtype)
+    probes = Scored(jnp.zeros((*blank.shape, dimension), draws.dtype), blank, blank)
+    return Record(jnp.int32(0), jnp.zeros((capacity, 2, 2 * layout.num_pairs), draws.dtype), probes)
+
+
+@compiled(static_argnames="num_pairs")
+def sample_block(
+    fold: tuple[Array, Sampler], shifts: Array, block: Array, num_pairs: int
+) -> tuple[Array, Array]:
+    """One fold's draws in a block, followed by their partners, and the flow's density at them."""
+    index, (flow, inverse_matrices) = fold
+    shift, dtype = shifts[block, index], flow.centre.dtype
     spare_bits = max(0, 32 - jnp.finfo(dtype).nmant)
     integers = (_sobol_integers(num_pairs, len(shift)) ^ shift) >> spare_bits
     uniforms = (integers.astype(dtype) + 0.5) / 2.0 ** (32 - spare_bits)
     spherical = flow.mixing_scales(uniforms[:, :1]) * ndtri(uniforms[:, 1:])
-    return flow.push(jnp.concatenate([spherical, -spherical]), inverse_matrices)
+    points = flow.push(jnp.concatenate([spherical, -spherical]), inverse_matrices)
+    return points, flow.log_prob(points)
+
+
+@compiled
+def join(folds: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *folds)
+
+
+@compiled
+def store(record: Record, points: Array, log_densities: Array, log_q: Array) -> Record:
+    # A point that overflowed is outside every support.
+    log_densities = jnp.where(jnp.isfinite(log_q), as_log_density(log_densities), -jnp.inf)
+    ratios = jnp.where(jnp.isfinite(log_q), log_densities - log_q, -jnp.inf)
+    block = record.num_blocks
+    probes = jax.tree.map(
+        lambda kept, new: kept.at[block].set(new[:, : kept.shape[2]], mode="drop"),
+        record.probes,
+        Scored(jnp.nan_to_num(points), log_densities, ratios),
+    )
+    return Record(block + 1, record.ratios.at[block].set(ratios), probes)
 
 
 def random_shifts(key: Array, num_blocks: int, dimension: int) -> Array:

@@ -49,7 +49,7 @@ def solve(ratios: LogRatios, proposal_worth: float = 1.0, start: Array | None = 
         start: If given, take the paper's single step from this estimate, with nominal sizes.
     """
     # Centring keeps float32 accurate when log Z is large.
-    centre = jnp.mean(ratios.draws)
+    centre = _middle(ratios.draws)
     ratios = ratios._replace(draws=ratios.draws - centre, proposals=ratios.proposals - centre)
     num_proposals = jnp.asarray(ratios.num_blocks * ratios.proposals[0].size, centre.dtype)
     if start is None:
@@ -85,6 +85,12 @@ def solve(ratios: LogRatios, proposal_worth: float = 1.0, start: Array | None = 
         overlap,
         converged,
     )
+
+
+def _middle(values: Array) -> Array:
+    """A median of a few values. A draw far in the fit's tail would drag a mean away."""
+    few = values.ravel()[:: -(-values.size // 15)]
+    return jnp.sort(few)[len(few) // 2]
 
 
 def _filled(ratios: LogRatios) -> Array:

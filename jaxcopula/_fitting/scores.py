@@ -10,7 +10,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxcopula._numerics import scatter
 
 
-class Scored(NamedTuple):
+class Sample(NamedTuple):
     """Draws with what is known at them. A gradient that is not usable is NaN."""
 
     points: Array  # (row, dimension)
@@ -28,7 +28,7 @@ class Frame(NamedTuple):
     log_determinant: Array  # of the whitening
 
 
-def fit_frame(draws: Scored) -> Frame:
+def fit_frame(draws: Sample) -> Frame:
     """Whiten by the better of two normals, taking first the parameters that govern others.
 
     One normal has the draws' moments. The other's covariance is the geometric mean of the draws'

@@ -17,37 +17,36 @@ from jax import Array
 
 from jaxcopula._densities.flow import Flow
 from jaxcopula._fitting.architecture import Architecture
-from jaxcopula._fitting.scores import Scored, fit_frame
+from jaxcopula._fitting.scores import Sample, fit_frame
 
 _NUM_STEPS = 400
 _NUM_STAGES = 8
 _BATCH_ROWS = 128
-_VALIDATION_ROWS = 1000
 _LEARNING_RATE = 0.03
 _LIKELIHOOD_WEIGHT = 0.4
 # A step costs the square of the dimension, so beyond this there are fewer of them.
 _FULL_TRAINING_DIMENSION = 400
 
 
-def fit_flow(training: Scored, validation: Scored) -> Flow:
-    """Train from the best linear fit, and keep the stage that does best on other draws."""
+def fit_flow(training: Sample, held_out: Sample) -> tuple[Flow, Array]:
+    """Train from the best linear fit, and keep the stage that does best on the held-out draws.
+
+    Returns the flow, and log f - log q at the held-out draws.
+    """
     count, dimension = training.points.shape
     frame = fit_frame(training)
     architecture, dtype = Architecture(frame), frame.centre.dtype
     # The constant is arbitrary, and a large one would cost float32 its accuracy.
     level = training.log_densities[0]
 
-    def standardised(draws: Scored) -> Scored:
+    def standardised(draws: Sample) -> Sample:
         points = (draws.points - frame.centre) / frame.scale
-        return Scored(points, draws.log_densities - level, draws.gradients * frame.scale)
+        return Sample(points, draws.log_densities - level, draws.gradients * frame.scale)
 
     def log_prob(weights: Array, points: Array) -> Array:
         return architecture.flow(weights).standard_log_prob(points)
 
-    training = standardised(training)
-    held_out = standardised(
-        jax.tree.map(lambda x: x[:: -(-len(x) // _VALIDATION_ROWS)], validation)
-    )
+    training, held_out = standardised(training), standardised(held_out)
     share = min(1, (_FULL_TRAINING_DIMENSION / dimension) ** 2)
     stage_steps = max(2, int(share * _NUM_STEPS) // _NUM_STAGES)
     progress = (np.arange(_NUM_STAGES * stage_steps) + 0.5) / (_NUM_STAGES * stage_steps)
@@ -67,21 +66,25 @@ def fit_flow(training: Scored, validation: Scored) -> Flow:
         return weights - (rate * architecture.strides * update).astype(dtype), memory
 
     def stage(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        state, best, best_score = carry
+        state, best = carry
         # Stage 0 takes no step, and scores the linear fit.
         first = jnp.maximum(index - 1, 0) * stage_steps
         state = jax.lax.fori_loop(first, index * stage_steps, step, state)
-        candidate = jnp.where(index > 0, state[0], best)
-        score = _held_out_score(held_out.log_densities - log_prob(candidate, held_out.points))
-        return state, jnp.where(score < best_score, candidate, best), jnp.fmin(score, best_score)
+        weights = jnp.where(index > 0, state[0], best[1])
+        ratios = held_out.log_densities - log_prob(weights, held_out.points)
+        ratios = jnp.where(jnp.isnan(ratios), jnp.inf, ratios)
+        new = _held_out_score(ratios), weights, ratios
+        keep = (index > 0) & ~(new[0] < best[0])
+        return state, jax.tree.map(lambda a, b: jnp.where(keep, a, b), best, new)
 
     start = jnp.asarray(architecture.start)
-    carry = (start, adam.init(start)), architecture.normal, jnp.asarray(jnp.inf, dtype)
-    return architecture.flow(jax.lax.fori_loop(0, _NUM_STAGES + 1, stage, carry)[1])
+    carry = (start, adam.init(start)), (level, architecture.normal, held_out.log_densities)
+    _, (_, weights, ratios) = jax.lax.fori_loop(0, _NUM_STAGES + 1, stage, carry)
+    return architecture.flow(weights), ratios + (level + jnp.sum(jnp.log(frame.scale)))
 
 
 def _loss_gradient(
-    log_prob: Callable[[Array, Array], Array], weights: Array, batch: Scored, colouring: Array
+    log_prob: Callable[[Array, Array], Array], weights: Array, batch: Sample, colouring: Array
 ) -> Array:
     """The gradient of the loss in the weights, from two passes of one backward sweep.
 
