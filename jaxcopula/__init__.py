@@ -1,5 +1,6 @@
 """Marginal likelihoods and Bayes factors from posterior draws, in JAX."""
 
+from jaxcopula import plot
 from jaxcopula._approximation import Approximation
 from jaxcopula._checks import EvidenceWarning
 from jaxcopula._estimators.bridges import copula_bridge, laplace_bridge
@@ -7,7 +8,11 @@ from jaxcopula._estimators.candidate import gaussian_copula, laplace_metropolis,
 from jaxcopula._estimators.evidence import evidence
 from jaxcopula._estimators.laplace import copula_laplace, laplace
 from jaxcopula._estimators.warp import warp_bridge
+from jaxcopula._interop.callable import from_callable
+from jaxcopula._interop.export import to_blackjax, to_numpyro, to_tfp
 from jaxcopula._interop.numpyro import from_numpyro
+from jaxcopula._interop.pymc import from_pymc
+from jaxcopula._interop.tfp import from_tfp
 from jaxcopula._latent.blocks import CopulaBlock, GibbsBlock, LatentBlock, MetropolisBlock
 from jaxcopula._latent.chib import chib_jeliazkov
 from jaxcopula._latent.monte_carlo import average_out
@@ -17,4 +22,5 @@ from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._replicate import replicate
 from jaxcopula._report.bayes_factor import BayesFactor, bayes_factor
 from jaxcopula._report.comparison import Comparison, compare
+from jaxcopula._report.storage import load, save
 from jaxcopula._result import Evidence

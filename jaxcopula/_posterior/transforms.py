@@ -1,5 +1,6 @@
 """Maps from unconstrained arrays onto the support of one parameter."""
 
+import math
 from typing import Any, Protocol
 
 import jax
@@ -144,7 +145,36 @@ class Bijector:
 
     def constrain(self, free: Array) -> tuple[Array, Array]:
         log_jacobian = self.bijector.forward_log_det_jacobian(free, event_ndims=free.ndim)
-        return self.bijector.forward(free), jnp.sum(log_jacobian)
+        excess = _excess_log_jacobian(self.bijector, free)
+        return self.bijector.forward(free), jnp.sum(log_jacobian) - excess
 
     def unconstrain(self, value: Array) -> Array:
         return self.bijector.inverse(value)
+
+
+def _excess_log_jacobian(bijector: Any, free: Array) -> Any:
+    """Where TFP's Jacobian is not for the measure that its own densities use.
+
+    It measures a simplex by surface area, and a correlation matrix as if its diagonal could vary.
+    A sampler does not notice a constant, but the evidence does.
+    """
+    excess: Any = 0.0
+    previous = None
+    for step in _steps(bijector):
+        kind = type(step).__name__
+        if kind == "SoftmaxCentered":
+            excess += math.prod(free.shape[:-1]) * math.log(free.shape[-1] + 1) / 2
+        elif (previous, kind) == ("CorrelationCholesky", "CholeskyOuterProduct"):
+            excess += jnp.sum(jnp.log(2 * jnp.diagonal(free, axis1=-2, axis2=-1)))
+        free, previous = step.forward(free), kind
+    return excess
+
+
+def _steps(bijector: Any) -> list[Any]:
+    """The parts of a chain in the order applied, without the wrappers that only add batch axes."""
+    kind = type(bijector).__name__
+    if kind.lstrip("_") == "Chain":
+        return [step for part in reversed(bijector.bijectors) for step in _steps(part)]
+    if kind.startswith("_") and hasattr(bijector, "bijector"):
+        return _steps(bijector.bijector)
+    return [bijector]

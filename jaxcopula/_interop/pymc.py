@@ -1,0 +1,62 @@
+"""A `Posterior` from a PyMC model and its draws."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcopula._interop.draws import arviz_group, check_divergences, fingerprint, select_chains
+from jaxcopula._interop.extras import import_extra
+from jaxcopula._interop.sites import flatten_draws, improper_priors
+from jaxcopula._posterior.build import build_posterior
+from jaxcopula._posterior.posterior import Posterior
+
+
+def from_pymc(
+    model: Any, idata: Any = None, *, allow_improper: bool = False, batch_size: int | None = None
+) -> Posterior:
+    """Describe the posterior of a PyMC model, with its constants and Jacobians.
+
+    Positions are dicts of the free variables. PyMC's JAX backend, which this imports, switches
+    JAX to float64 for the whole process.
+
+    Args:
+        model: The `pm.Model`, holding the data that it held when it was sampled.
+        idata: What `pm.sample` returned, or a dict of draws. Leave it out for `laplace` and
+            `copula_laplace`, which then start at the model's initial point.
+        allow_improper: As in `from_numpyro`.
+        batch_size: As in `from_draws`.
+
+    Raises:
+        ValueError: The model has no marginal likelihood, or the draws do not fit it. The message
+            names the variable.
+    """
+    pymc = import_extra("pymc", "pymc", "from_pymc")
+    if not isinstance(model, pymc.Model):
+        raise TypeError(
+            f"The pm.Model comes first, not a {type(model).__name__}: jc.from_pymc(model, idata)."
+        )
+    samples = idata if isinstance(idata, dict) else arviz_group(idata, "posterior")
+    if samples is None and idata is not None:
+        raise TypeError(
+            "idata must be ArviZ data with a posterior group, as pm.sample returns, or a dict of "
+            f"draws, not this {type(idata).__name__}."
+        )
+    from jaxcopula._interop import pymc_model
+
+    findings = improper_priors(pymc_model.unnormalised_priors(model), allow_improper)
+    data = fingerprint(pymc_model.observations(model))
+    target, coordinates, shapes, start = pymc_model.trace_pymc(model, batch_size)
+    if samples is None:
+        flat = jnp.asarray(np.concatenate([np.ravel(start[site]) for site in sorted(start)]))
+        return build_posterior(
+            target, coordinates, start=flat, findings=findings, data_fingerprint=data
+        )
+
+    values = select_chains(samples, shapes, "Pass the model that was sampled, with the same data.")
+    draws, saturation = flatten_draws(coordinates, values, {})
+    statistics = arviz_group(idata, "sample_stats") or {}
+    findings |= saturation | check_divergences(statistics.get("diverging"))
+    return build_posterior(
+        target, coordinates, draws=draws, findings=findings, data_fingerprint=data
+    )

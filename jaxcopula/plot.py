@@ -1,0 +1,193 @@
+"""Pictures of results, drawn with matplotlib (the `plot` extra). Each returns its `Figure`."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcopula._interop.extras import import_extra
+from jaxcopula._numerics.staging import compiled
+from jaxcopula._posterior.coordinates import entry_names, leaf_names
+from jaxcopula._posterior.posterior import Posterior, require_count
+from jaxcopula._report.bayes_factor import require_evidence
+from jaxcopula._report.comparison import Comparison, compare
+from jaxcopula._report.text import printable
+from jaxcopula._result import Evidence
+
+__all__ = ["comparison", "margins", "overlap"]
+
+# Distinct under the common kinds of colour blindness.
+_DRAWS, _FITTED, _DOUBTFUL = "#0072B2", "#E69F00", "#D55E00"
+_DEFAULT_MARGINS = 12
+_FITTED_DRAWS = 20_000
+
+
+def comparison(
+    results: Comparison | Mapping[str, Evidence], *, max_models: int = 20, ax: Any = None
+) -> Any:
+    """Each model's log Bayes factor against the most probable, with its 95% Monte Carlo interval.
+
+    Args:
+        results: What `jc.compare` returned, or the results to compare.
+        max_models: How many of the most probable models to show.
+        ax: The matplotlib axes to draw on. By default, those of a new figure.
+    """
+    require_count("max_models", max_models)
+    table = results if isinstance(results, Comparison) else compare(results)
+    count = min(len(table.names), max_models)
+    ax = ax or _subplots(figsize=(7, 1.5 + 0.32 * count))[1]
+    known = ~np.isnan(table.std_error)
+    styles = [
+        (table.model_reliable & known, "estimate and 95% interval", _DRAWS, "o", _DRAWS),
+        (table.model_reliable & ~known, "approximation, error unknown", _DRAWS, "o", "white"),
+        (~table.model_reliable, "not reliable", _DOUBTFUL, "X", _DOUBTFUL),
+    ]
+    for chosen, label, colour, marker, face in styles:
+        if len(rows := np.flatnonzero(chosen[:count])):
+            ax.errorbar(
+                table.log_bayes_factor[rows],
+                rows,
+                xerr=1.96 * np.nan_to_num(table.log_bayes_factor_error[rows]),
+                fmt=marker,
+                color=colour,
+                markerfacecolor=face,
+                label=label,
+            )
+    ax.axvline(0, color="0.8", linewidth=1, zorder=0)
+    ax.grid(axis="y", color="0.93")
+    ax.set_axisbelow(True)
+    ax.set_yticks(range(count), map(_label, table.names[:count]))
+    ax.set_ylim(count - 0.4, -0.6)
+    ax.set_xlabel(f"log Bayes factor against {_label(table.names[0])}")
+    right = ax.secondary_yaxis("right")
+    right.set_yticks(range(count), [f"{value:.3g}" for value in table.probability[:count]])
+    right.set_ylabel("probability")
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small")
+    if not table.reliable:
+        ax.set_title("This comparison is not reliable", color=_DOUBTFUL, pad=24)
+    return ax.figure
+
+
+def margins(
+    result: Evidence, posterior: Posterior, *, parameters: Sequence[str] | None = None
+) -> Any:
+    """The margins of the fitted density over histograms of the draws, on the user's own scale.
+
+    Args:
+        result: A result that holds its approximation.
+        posterior: The posterior that it was estimated from, with draws.
+        parameters: Names such as `"tau"`, `"beta"` or `"beta[2]"`. By default, the first twelve.
+    """
+    _require_one(result)
+    if result.approximation is None:
+        raise ValueError("This result has no fitted density; a loaded result never does.")
+    if not isinstance(posterior, Posterior) or posterior.draws is None:
+        raise ValueError("margins needs the Posterior, with draws, that the result came from.")
+    if posterior.coordinates.names != result.approximation.coordinates.names:
+        raise ValueError("The result and the posterior have different parameters.")
+    draws = _columns(_positions(posterior.coordinates, posterior.draws))
+    # The fixed entries of a correlation matrix or a Cholesky factor have no margin.
+    varying = [name for name, x in draws.items() if np.ptp(x) > 1e-6 * min(np.abs(x).max(), 1)]
+    names = _choose(varying, parameters)
+    # Sampling serves every fitted density, whether or not its margins have a closed form.
+    fitted = _columns(result.approximation.sample(jax.random.key(0), _FITTED_DRAWS))
+
+    num_columns = len(names) if len(names) <= 4 else 3 if len(names) in (5, 6, 9) else 4
+    num_rows = math.ceil(len(names) / num_columns)
+    size = max(4, 2.5 * num_columns), 0.5 + 1.9 * num_rows
+    figure, axes = _subplots(num_rows, num_columns, figsize=size, squeeze=False)
+    for ax, name in zip(axes.flat, names, strict=False):
+        edges = _edges(draws[name], share_cut=0.004)
+        ax.stairs(_density(draws[name], edges), edges, fill=True, color=_DRAWS, alpha=0.35)
+        ax.plot((edges[1:] + edges[:-1]) / 2, _density(fitted[name], edges), color=_FITTED, lw=2)
+        ax.set(title=_label(name), yticks=[])
+        ax.spines[["left", "top", "right"]].set_visible(False)
+    for ax in axes.flat[len(names) :]:
+        ax.remove()
+    handles = axes[0, 0].patches[0], axes[0, 0].lines[0]
+    labels = "posterior draws", f"fitted by {_label(result.method)}"
+    figure.legend(handles, labels, loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
+def overlap(result: Evidence, *, ax: Any = None) -> Any:
+    """The log ratio of the posterior to the fitted density, at draws from each.
+
+    A close fit puts both histograms in one narrow heap at zero. A bridge needs them to overlap.
+
+    Args:
+        result: The result of `evidence` or another bridge. A loaded one will do.
+        ax: The matplotlib axes to draw on. By default, those of a new figure.
+    """
+    _require_one(result)
+    if "posterior_log_ratios" not in result.diagnostics:
+        raise ValueError(f"{result.method} is not a bridge, so it has no overlap. Use jc.evidence.")
+    sides = [np.asarray(result.diagnostics[f"{x}_log_ratios"]) for x in ("posterior", "proposal")]
+    edges = _edges(np.concatenate(sides), share_cut=0.01)
+    ax = ax or _subplots(figsize=(6, 3.4))[1]
+    labels = "posterior draws", "draws from the fitted density"
+    for ratios, label, colour in zip(sides, labels, (_DRAWS, _FITTED), strict=True):
+        if outside := np.mean(np.isneginf(ratios)):
+            label += f" ({outside:.1%} outside the support)"
+        ax.stairs(_density(ratios, edges), edges, fill=True, color=colour, alpha=0.5, label=label)
+    ax.axvline(0, color="0.4", linewidth=1)
+    ax.set(xlabel="log (posterior density / fitted density)", yticks=[])
+    ax.set_title(_label(result.method) + ("" if result.reliable else ": not reliable"))
+    ax.spines[["left", "top", "right"]].set_visible(False)
+    ax.margins(y=0.25)
+    ax.legend(loc="upper left", frameon=False, fontsize="small")
+    return ax.figure
+
+
+def _subplots(*grid: int, **options: Any) -> Any:
+    pyplot = import_extra("matplotlib.pyplot", "plot", "jaxcopula.plot")
+    return pyplot.subplots(*grid, layout="constrained", **options)
+
+
+def _require_one(result: Evidence) -> None:
+    require_evidence(result, "The first argument")
+    if np.ndim(result.log_evidence):
+        raise ValueError("This is a batch. Pick one with jax.tree.map(lambda x: x[i], results).")
+
+
+def _label(text: str) -> str:
+    """Matplotlib would read the text between two dollar signs as mathematics."""
+    text = printable(text)
+    return (text if len(text) <= 40 else text[:37] + "...").replace("$", r"\$")
+
+
+@compiled
+def _positions(coordinates: Any, draws: jax.Array) -> Any:
+    return jax.vmap(coordinates.constrain)(draws.reshape(-1, draws.shape[-1]))[0]
+
+
+def _columns(positions: Any) -> dict[str, np.ndarray]:
+    leaves = [np.asarray(leaf, dtype=float) for leaf in jax.tree.leaves(positions)]
+    names = entry_names(leaf_names(positions), [leaf.shape[1:] for leaf in leaves])
+    columns = np.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1).T
+    return dict(zip(names, columns, strict=True))
+
+
+def _choose(available: list[str], requested: Sequence[str] | None) -> list[str]:
+    if not requested:
+        return available[:_DEFAULT_MARGINS]
+    chosen = []
+    for name in [requested] if isinstance(requested, str) else requested:
+        matches = [entry for entry in available if entry == name or entry.startswith(f"{name}[")]
+        if not matches:
+            raise ValueError(f"There is no parameter {name!r}. The first are {available[:12]}.")
+        chosen += matches
+    return chosen
+
+
+def _edges(values: np.ndarray, share_cut: float) -> np.ndarray:
+    """Bins over all but the far tails, which would squeeze the rest into one."""
+    finite = values[np.isfinite(values)]
+    ends = np.quantile(finite, [share_cut, 1 - share_cut]) if len(finite) else (0, 0)
+    return np.histogram_bin_edges([], 36, tuple(map(float, ends)))
+
+
+def _density(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    return np.histogram(values, edges)[0] / len(values) / np.diff(edges)
