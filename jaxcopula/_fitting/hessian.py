@@ -14,7 +14,7 @@ from jaxcopula._posterior.target import Target, evaluate, log_density
 
 _MAX_DISTANCE = 0.03  # from the mode, in standard deviations
 # One standard deviation from a normal's mode, the log density has fallen by a half.
-_PLAUSIBLE_FALLS = (0.02, 25.0)
+_PLAUSIBLE_FALLS = (0.02, 200.0)
 
 IMPOSSIBLE_START = Check(
     "impossible_start",
@@ -25,7 +25,8 @@ IMPOSSIBLE_START = Check(
 MODE_ON_BOUNDARY = Check(
     "mode_on_boundary",
     "The optimum lies on or next to a boundary of the support in {mode_parameter}, where a normal "
-    "does not fit. Declare the boundary with bounds, or take draws and use jc.evidence.",
+    "does not fit. Declare the boundary with bounds, or take draws and use jc.evidence. If the "
+    "density overflows there, start nearer the mode.",
 )
 NO_DERIVATIVES = Check(
     "no_derivatives",
@@ -35,7 +36,8 @@ NO_DERIVATIVES = Check(
 SADDLE = Check(
     "saddle",
     "The search ended at a saddle or a minimum: the Hessian is not definite, and the density "
-    "curves upward along {mode_parameter}. Start elsewhere, and check that the posterior is proper.",
+    "curves upward along {mode_parameter}. Start elsewhere, and check that the posterior is "
+    "proper.",
 )
 RIDGE = Check(
     "ridge",

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcopula._numerics.batching import map_in_batches
 
-_MAX_ROUNDS = 25
+_MAX_ROUNDS = 50
 _STEPS_A_ROUND = 60
 # Nearer than this, in standard deviations, plain Newton steps take over. They need no line
 # search, which rounding in the density would stall.
@@ -53,6 +53,7 @@ def find_mode(log_density: LogDensity, start: Array, batch_size: int | None) -> 
         near = (at.distance < _NEWTON_RANGE) & (at.eigenvalues[0] > 0)
         newton = at.point + at.axes @ (at.gradient @ at.axes)
         point = jnp.where(near, newton, _climb(log_density, at, skip=near))
+        point = _stretch(log_density, at.point, point, skip=near)
         new = _expand(log_density, point, batch_size)
         better = jnp.isfinite(new.value) & jnp.where(near, new.distance < at.distance, True)
         moved = (rounds == 0) | (better & jnp.any(point != at.point))
@@ -72,9 +73,10 @@ def _expand(log_density: LogDensity, point: Array, batch_size: int | None) -> Ex
     hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
 
     # Where there is next to no curvature, the slope is the only guide to a parameter's scale.
-    sizes = jnp.abs(jnp.diagonal(hessian))
-    sizes = jnp.where(sizes > 1e-20 * gradient**2, sizes, gradient**2)
-    scales = jax.lax.rsqrt(jnp.where(sizes > 0, sizes, 1))
+    sizes = jnp.sqrt(jnp.abs(jnp.diagonal(hessian)))
+    curved = sizes > 1e-10 * jnp.abs(gradient) / jnp.sqrt(1 + jnp.abs(value))
+    sizes = jnp.where(curved, sizes, jnp.abs(gradient))
+    scales = 1 / jnp.where(sizes > 0, sizes, 1)
     eigenvalues, vectors = jnp.linalg.eigh(scales[:, None] * hessian * scales)
     positive = jnp.where(jnp.abs(eigenvalues) > flat_eigenvalue(point.dtype), eigenvalues, 1)
     axes = scales[:, None] * vectors * jax.lax.rsqrt(jnp.abs(positive))
@@ -82,18 +84,22 @@ def _expand(log_density: LogDensity, point: Array, batch_size: int | None) -> Ex
 
 
 def _climb(log_density: LogDensity, origin: Expansion, skip: Array) -> Array:
+    # L-BFGS begins with a step of length 1 at most. On a steep wall, that many standard deviations
+    # would be lost in rounding, so lengths are measured in Newton steps.
+    unit = jnp.maximum(origin.distance, 1)
+    axes = unit * origin.axes
+
     def loss(white: Array) -> Array:
-        value = log_density(origin.point + origin.axes @ white)
-        return jnp.where(jnp.isfinite(value), origin.value - value, jnp.inf)
+        value = log_density(origin.point + axes @ white)
+        return jnp.where(jnp.isfinite(value), (origin.value - value) / unit / unit, jnp.inf)
 
     search = optax.scale_by_backtracking_linesearch(40, decrease_factor=0.4, increase_factor=1e9)
     optimiser = optax.lbfgs(linesearch=search)
 
     def unfinished(state: tuple[Any, ...]) -> Array:
         steps, _, _, gradient, _, improved = state
-        return (
-            improved & (jnp.linalg.norm(gradient) > _NEWTON_RANGE / 10) & (steps < _STEPS_A_ROUND)
-        )
+        sloping = unit * jnp.linalg.norm(gradient) > _NEWTON_RANGE / 10
+        return improved & sloping & (steps < _STEPS_A_ROUND)
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         steps, white, value, gradient, memory, _ = state
@@ -109,5 +115,18 @@ def _climb(log_density: LogDensity, origin: Expansion, skip: Array) -> Array:
 
     zero = jnp.zeros_like(origin.point)
     memory = jax.tree.map(jnp.asarray, optimiser.init(zero))
-    state = (jnp.int32(0), zero, zero[0], -origin.gradient @ origin.axes, memory, ~skip)
-    return origin.point + origin.axes @ jax.lax.while_loop(unfinished, step, state)[1]
+    state = (jnp.int32(0), zero, zero[0], -origin.gradient @ origin.axes / unit, memory, ~skip)
+    return origin.point + axes @ jax.lax.while_loop(unfinished, step, state)[1]
+
+
+def _stretch(log_density: LogDensity, start: Array, end: Array, skip: Array) -> Array:
+    """Double a move while that helps. Backtracking alone would crawl up a long, straight slope."""
+
+    def double(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        best, best_value, trial, _ = state
+        value = log_density(trial)
+        better = jnp.isfinite(value) & (value > best_value)
+        return jnp.where(better, trial, best), value, 2 * trial - start, better
+
+    state = (end, jnp.full_like(end[0], -jnp.inf), end, ~skip)
+    return jax.lax.while_loop(lambda state: state[-1], double, state)[0]
