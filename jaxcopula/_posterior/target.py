@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxcopula._numerics.batching import map_in_batches
 from jaxcopula._numerics.staging import compiled, is_concrete, pytree_dataclass, static_field
+from jaxcopula._posterior.captured import captured_values
 from jaxcopula._posterior.coordinates import Coordinates
 
 _NO_DERIVATIVE_RULE = (NotImplementedError, TypeError, ValueError)
@@ -51,6 +52,7 @@ class StaticFunction:
     """A plain function as a pytree without leaves. The same function never compiles twice."""
 
     function: Callable[..., Any] = static_field()
+    captured: tuple[Any, ...] = static_field(default=())
 
     def __call__(self, *args: Any) -> Any:
         return self.function(*args)
@@ -87,7 +89,7 @@ def as_pytree_function(function: Callable[..., Any]) -> Callable[..., Any]:
         hash(function)
     except TypeError:  # such as a dataclass with __call__: fall back on its identity
         function = functools.partial(function)
-    return StaticFunction(function)
+    return StaticFunction(function, captured_values(function))
 
 
 @compiled
