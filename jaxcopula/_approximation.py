@@ -13,7 +13,7 @@ from jax.scipy.special import ndtri
 from jaxcopula._densities.base import Density, DensityWithMargins
 from jaxcopula._numerics.staging import compiled, is_concrete, pytree_dataclass
 from jaxcopula._posterior.coordinates import Coordinates
-from jaxcopula._posterior.posterior import require_count
+from jaxcopula._posterior.posterior import require_count, require_key
 
 # The trapezoid rule over normal scores, which converges geometrically for smooth integrands.
 _QUADRATURE_SCORES = np.linspace(-8.0, 8.0, 1025)
@@ -38,6 +38,7 @@ class Approximation:
 
     def sample(self, key: Array, n: int) -> Any:
         """Independent draws: a position whose every leaf has a new first axis of length `n`."""
+        require_key(key, "sample")
         require_count("n", n)
         return _sample(self, key, n)
 
@@ -69,7 +70,8 @@ class Approximation:
         )
 
     def __repr__(self) -> str:
-        return f"Approximation({type(self.density).__name__}, {len(self.coordinates.names)} parameters)"
+        family = type(self.density).__name__
+        return f"Approximation({family}, {len(self.coordinates.names)} parameters)"
 
     def _require_margins(self) -> None:
         if not (isinstance(self.density, DensityWithMargins) and self.coordinates.elementwise):

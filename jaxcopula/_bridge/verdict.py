@@ -22,6 +22,13 @@ IMPOSSIBLE_DRAW = Check(
     "the density expects.",
     Severity.UNUSABLE,
 )
+STRAY_DRAW = Check(
+    "stray_draw",
+    "The log density at draw {impossible_draw_index} of chain {impossible_chain}, whose most "
+    "extreme value is that of {impossible_parameter}, is {stray_gap:.3g} below that at the best "
+    "draw. It cannot be from the posterior, and it can spoil the estimate. Remove warm-up, padding "
+    "and failed draws.",
+)
 POOR_OVERLAP = Check(
     "poor_overlap",
     "The fitted density and the posterior overlap in only about {overlap:.0f} effective draws, so "
@@ -72,7 +79,7 @@ def judge(
         start: As in `solve`.
     """
     solution = solve(ratios, proposal_worth, start)
-    rounding = 2 * jnp.finfo(draws.dtype).eps * (1 + jnp.mean(jnp.abs(log_densities)))
+    rounding = 2 * jnp.finfo(draws.dtype).eps * (1 + jnp.abs(jnp.max(log_densities)))
     std_error = jnp.sqrt(solution.draw_variance + solution.proposal_variance + rounding**2)
 
     def as_chains(folded: Array) -> Array:
@@ -113,9 +120,13 @@ def _thin(values: Array) -> Array:
 
 def _check_draws_possible(draws: Array, log_densities: Array) -> Findings:
     impossible = ~jnp.isfinite(log_densities)
-    chain, index = jnp.divmod(jnp.argmax(impossible), impossible.shape[1])
+    lowest_first = jnp.where(impossible, -jnp.inf, log_densities)
+    # Even in a funnel, the log density ranges over no more than tens for each parameter.
+    gap = jnp.ptp(log_densities)
+    stray = STRAY_DRAW.fires(gap > 200 + 50 * draws.shape[-1], stray_gap=gap)
+    chain, index = jnp.divmod(jnp.argmin(lowest_first), impossible.shape[1])
     distances = jnp.abs(draws - jnp.mean(draws, axis=(0, 1)))
-    return IMPOSSIBLE_DRAW.fires(
+    return stray | IMPOSSIBLE_DRAW.fires(
         jnp.any(impossible),
         impossible_chain=chain,
         impossible_draw_index=index,

@@ -6,7 +6,7 @@ one evaluation of f gives an estimate.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,10 +17,11 @@ from jaxcopula._checks import Check, Findings
 from jaxcopula._densities.base import DensityWithCentre
 from jaxcopula._fitting.moments import fit_robust_normal
 from jaxcopula._fitting.ranks import fit_gaussian_copula, fit_t_copula
+from jaxcopula._numerics import scatter
 from jaxcopula._numerics.ellipsoid import MAX_DIMENSION
 from jaxcopula._numerics.staging import compiled
 from jaxcopula._posterior.posterior import Posterior, require_draws
-from jaxcopula._posterior.target import evaluate
+from jaxcopula._posterior.target import HostTarget, evaluate, evaluate_with_gradients
 from jaxcopula._result import Evidence, conclude
 
 PAPER_GRID = (1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 15, 20, 50)
@@ -35,6 +36,13 @@ EMPTY_CENTRE = Check(
     "empty_centre",
     "The log density is not finite at the componentwise median of the draws, where this method "
     "evaluates it. Check that the draws are on the density's scale, or use jc.evidence.",
+)
+STEEP_CENTRE = Check(
+    "steep_centre",
+    "The log density is steep at the median of the draws: its slope, most of all in "
+    "{steep_parameter}, points to a peak {centre_slope:.3g} standard deviations away. Either the "
+    "draws are not from this density, or it is too curved for one point to describe. Use "
+    "jc.evidence, which tells the two apart.",
 )
 
 
@@ -118,14 +126,36 @@ def _at_centre(draws: Array, density: DensityWithCentre, findings: Findings) -> 
 
 
 def _conclude(method: str, posterior: Posterior, fit: PointFit) -> Evidence:
-    log_evidence, found = _formula(evaluate(posterior.target, fit.point), fit.log_density)
-    findings = fit.findings | found
+    findings = fit.findings
+    # A density that runs on the host, or integrates something out, is too costly to differentiate.
+    if isinstance(posterior.target, HostTarget) or "logdensity_error" in posterior.findings.values:
+        log_f = evaluate(posterior.target, fit.point)
+    else:
+        log_f, gradient = evaluate_with_gradients(posterior.target, fit.point)
+        findings |= _check_slope(fit.density, gradient)
+    log_evidence, found = _formula(log_f, fit.log_density)
+    findings |= found
     return conclude(method, posterior, log_evidence, density=fit.density, findings=findings)
 
 
 @compiled
 def _formula(log_f: Array, log_q: Array) -> tuple[Array, Findings]:
     return log_f - log_q, EMPTY_CENTRE.fires(~jnp.isfinite(log_f))
+
+
+@compiled
+def _check_slope(density: Any, gradient: Array) -> Findings:
+    """All that one evaluation can say of whether the draws are from the density."""
+    scores = jnp.outer(jnp.array([-0.5, 0.5], gradient.dtype), jnp.ones_like(gradient))
+    slopes = gradient * jnp.diff(density.marginal_quantile(scores), axis=0)[0]
+    slope = jnp.linalg.norm(slopes @ scatter.to_correlation(density.cholesky))
+    # Skewness or a kink gives each parameter a slope of up to about 1.
+    return STEEP_CENTRE.fires(
+        slope**2 > 6 + 2 * len(gradient),
+        centre_slope=slope,
+        steep_parameter=jnp.argmax(jnp.abs(slopes)),
+        num_gradients=jnp.all(jnp.isfinite(gradient)).astype(int),
+    )
 
 
 def _as_grid(values: float | Sequence[float]) -> tuple[float, ...]:

@@ -2,6 +2,7 @@
 
 from jax import Array
 
+from jaxcopula._bridge.agreement import check_mixing
 from jaxcopula._densities.base import Density
 from jaxcopula._fitting.hessian import ModeFit, fit_at_mode
 from jaxcopula._fitting.slices import fit_slices
@@ -56,7 +57,14 @@ def _fit(posterior: Posterior, method: str) -> ModeFit:
             f"{method} needs the Hessian of the log density, and JAX cannot differentiate this "
             "one twice. Use jc.evidence, or another estimator that works from draws."
         )
-    return fit_at_mode(posterior.target, posterior.start)
+    fit = fit_at_mode(posterior.target, posterior.start)
+    if posterior.draws is None:
+        return fit
+    # Chains that disagree are a sign of other modes, which no search from one start would see.
+    return fit._replace(findings=fit.findings | _check_mixing(posterior.draws))
+
+
+_check_mixing = compiled(check_mixing)
 
 
 @compiled

@@ -21,7 +21,8 @@ def fit_kernel_margins(ordered: Array) -> Margins:
     count = ordered.shape[1]
     median = order.quantile(ordered, 0.5)
     deviations = ordered - median[:, None]
-    spread = jnp.std(deviations, axis=1, ddof=1)
+    ranges = ordered[:, -1] - ordered[:, 0]  # scaling first keeps the squares within float32
+    spread = ranges * jnp.std(deviations / ranges[:, None], axis=1, ddof=1)
     robust = (order.quantile(ordered, 0.75) - order.quantile(ordered, 0.25)) / 1.34
     bandwidth = 0.9 * jnp.where(robust > 0, jnp.minimum(spread, robust), spread) * count**-0.2
     scale = _BANDWIDTHS_A_SCALE * bandwidth

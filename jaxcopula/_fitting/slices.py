@@ -18,6 +18,7 @@ _DECAY_KNOTS = 16
 # A tail like |x|^-(1 + this) or heavier counts as not integrable.
 _SLOWEST_DECAY = 0.01
 _MAX_QUADRATURE_ERROR = 0.01
+_MAX_SKEW_TERM = 5.0
 
 SLICE_NOT_INTEGRABLE = Check(
     "slice_not_integrable",
@@ -28,6 +29,12 @@ ROUGH_SLICE = Check(
     "rough_slice",
     "The slice along {slice_parameter} has an edge or a spike, so its integral is uncertain by "
     "{slice_error:.2g}. Declare any boundary with bounds, or take draws and use jc.evidence.",
+)
+SKEWED_SLICES = Check(
+    "skewed_slices",
+    "The slices are so skewed, and the parameters so correlated, that the fitted copula misses the "
+    "mode, which adds {skew_term:.3g} to the estimate. Take draws and use jc.evidence, or use "
+    "jc.laplace.",
 )
 
 
@@ -68,4 +75,10 @@ def fit_slices(target: Target, fit: ModeFit) -> tuple[GaussianCopula, Findings]:
     findings = SLICE_NOT_INTEGRABLE.fires(
         jnp.any(divergent), slice_parameter=worst, slice_power=powers[worst]
     ) | ROUGH_SLICE.fires(errors[worst] > _MAX_QUADRATURE_ERROR, slice_error=errors[worst])
-    return GaussianCopula(margins, scatter.to_correlation(fit.normal.cholesky)), findings
+
+    # The paper's term in eta, which is zero if each slice has its median at the mode.
+    factor = scatter.to_correlation(fit.normal.cholesky)
+    scores = margins.scores[:, NUM_KNOTS // 2]
+    skew_term = jnp.sum(scatter.whiten(scores, factor) ** 2 - scores**2) / 2
+    findings |= SKEWED_SLICES.fires(skew_term > _MAX_SKEW_TERM, skew_term=skew_term)
+    return GaussianCopula(margins, factor), findings

@@ -63,7 +63,11 @@ def _is_list_of_positions(draws: list, batch_ndims: int) -> bool:
     if any(shape != shapes[0] for shape in shapes):
         return False
     first = jax.tree.leaves(draws[0])
-    return not first or np.ndim(first[0]) < batch_ndims or len(draws) > np.shape(first[0])[0]
+    if not first or np.ndim(first[0]) < batch_ndims:
+        return True
+    # Read as a position's parts, it would have more parts, or more chains, than draws in a chain.
+    batch = np.shape(first[0])[:batch_ndims]
+    return max(len(draws), batch[0]) > batch[-1]
 
 
 def _is_nested_numbers(node: Any) -> bool:
@@ -84,6 +88,8 @@ def _as_arrays(tree: Any, what: str) -> Any:
             )
         if isinstance(leaf, jax.Array):
             return leaf
+        if np.ma.is_masked(leaf):
+            leaf = leaf.astype(float).filled(np.nan)  # so that padding is refused, not read
         try:
             array = np.asarray(leaf) if is_concrete(leaf) else jnp.asarray(leaf)
         except ValueError:

@@ -11,7 +11,7 @@ from jax import Array
 from jaxcopula._checks import Check, Findings, Severity, raise_if_unusable
 from jaxcopula._numerics.staging import compiled
 from jaxcopula._posterior.arrays import as_chains, as_position
-from jaxcopula._posterior.coordinates import Coordinates, LeafCoordinates
+from jaxcopula._posterior.coordinates import Coordinates, LeafCoordinates, count_parameters
 from jaxcopula._posterior.posterior import Posterior, require_count
 from jaxcopula._posterior.screening import require_enough_draws, require_size, screen_draws
 from jaxcopula._posterior.target import (
@@ -25,8 +25,8 @@ from jaxcopula._posterior.target import (
 
 INVALID_START = Check(
     "invalid_start",
-    "The starting value of {invalid_start_parameter} is NaN, infinite, or on or outside its bounds. "
-    "Start strictly inside the support.",
+    "The starting value of {invalid_start_parameter} is NaN, infinite, or on or outside its "
+    "bounds. Start strictly inside the support.",
     Severity.UNUSABLE,
 )
 
@@ -49,8 +49,8 @@ def from_logdensity(
         batch_size: As in `from_draws`.
     """
     position = as_position(position)
+    require_size(count_parameters(position, bounds))
     coordinates = LeafCoordinates.build(position, bounds)
-    require_size(len(coordinates.names))
     target = function_target(logdensity_fn, args, coordinates, batch_size)
     start = _unconstrain(coordinates, position)
     return build_posterior(target, coordinates, start=start, findings=_audit(target, start))
@@ -95,9 +95,8 @@ def from_draws(
 def chain_coordinates(chains: Any, bounds: Any) -> LeafCoordinates:
     """The coordinates of (chain, draw, ...) draws, once it is clear that their sizes will do."""
     position = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[2:], leaf.dtype), chains)
-    coordinates = LeafCoordinates.build(position, bounds)
-    require_enough_draws(*jax.tree.leaves(chains)[0].shape[:2], len(coordinates.names))
-    return coordinates
+    require_enough_draws(*jax.tree.leaves(chains)[0].shape[:2], count_parameters(position, bounds))
+    return LeafCoordinates.build(position, bounds)
 
 
 def function_target(
@@ -176,6 +175,15 @@ def _require_traceable(target: Target, point: Array) -> None:
             "a parameter or an entry of args. Write it with jax.numpy and close over sizes, or "
             "use jc.from_callable, which runs any Python function."
         ) from error
+    except Exception as error:
+        if isinstance(target, FunctionTarget):
+            position = jax.eval_shape(target.coordinates.constrain, point)[0]
+            error.add_note(
+                f"The log density was given a position of shape {jax.tree.map(np.shape, position)}."
+                " If it expects another, check batch_ndims, and stack a list of draws or chains "
+                "into one array with np.stack."
+            )
+        raise
 
 
 def _as_argument(leaf: Any) -> Any:
@@ -187,7 +195,8 @@ def _as_argument(leaf: Any) -> Any:
             f"args are traced, so they hold only numbers and arrays, not {leaf!r}. "
             "Bind other options with functools.partial or a closure."
         )
-    return array
+    # A copy, so that a buffer which the caller refills cannot change this posterior.
+    return jax.device_put(array.copy())
 
 
 def _audit(target: FunctionTarget, flat: Array) -> Findings:

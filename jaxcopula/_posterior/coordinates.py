@@ -66,6 +66,12 @@ class LeafCoordinates:
         return jnp.concatenate([jnp.ravel(t.unconstrain(leaf)) for t, leaf in pairs])
 
 
+def count_parameters(position: Any, bounds: Any) -> int:
+    """The number of flat coordinates, without the cost of naming each of them."""
+    pairs = zip(parse_bounds(bounds, position), jax.tree.leaves(position), strict=True)
+    return sum(math.prod(transform.free_shape(leaf.shape)) for transform, leaf in pairs)
+
+
 def split_flat(flat: Array, shapes: Iterable[Shape]) -> list[Array]:
     """Cut a vector into consecutive arrays of the given shapes."""
     shapes = list(shapes)

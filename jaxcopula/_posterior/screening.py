@@ -10,6 +10,8 @@ MIN_CHAIN_LENGTH = 8
 MAX_PARAMETERS = 5000
 # Beyond this share of draws on a bound, moving them inside would change the answer.
 _MAX_SHARE_ON_BOUND = 0.005
+# Whole numbers that span more than this are as good as continuous.
+_MAX_DISCRETE_RANGE = 100
 
 INVALID_DRAW = Check(
     "invalid_draw",
@@ -32,9 +34,22 @@ MASS_ON_BOUND = Check(
 )
 CONSTANT_PARAMETER = Check(
     "constant_draws",
-    "Every draw of {constant_parameter} has the same value, so the draws have no density. If it is "
-    "fixed, move it to args; if not, the sampler is stuck, or the dtype is too coarse for it.",
+    "The draws of {constant_parameter} are constant, to within rounding, so they have no density. "
+    "If it is fixed, move it to args; if not, the sampler is stuck, or the parameter needs "
+    "centring or float64.",
     Severity.UNUSABLE,
+)
+INTEGER_PARAMETER = Check(
+    "integer_draws",
+    "Every draw of {integer_parameter} is an integer, but only continuous parameters have a "
+    "density to integrate. Sum a discrete parameter out of the log density and leave it out of "
+    "the draws.",
+    Severity.UNUSABLE,
+)
+REPEATED_CHAIN = Check(
+    "repeated_chain",
+    "Chain {repeated_chain_index} is a copy of the one before it, so there are fewer draws than "
+    "there seem to be and the error is understated. Give each chain its own key.",
 )
 DEPENDENT_PARAMETER = Check(
     "dependent_draws",
@@ -100,12 +115,13 @@ def screen_draws(draws: Array) -> tuple[Array, Findings]:
     )
     findings |= MASS_ON_BOUND.fires(num_on_bound > max(1, _MAX_SHARE_ON_BOUND * len(rows)))
 
-    constant = ~(highest > lowest)
-    findings |= CONSTANT_PARAMETER.fires(jnp.any(constant), constant_parameter=jnp.argmax(constant))
-    return rows.reshape(draws.shape), findings | _check_rank(rows, highest - lowest)
+    copies = jnp.all(draws == jnp.roll(draws, 1, axis=0), axis=(1, 2)).at[0].set(False)
+    findings |= REPEATED_CHAIN.fires(jnp.any(copies), repeated_chain_index=jnp.argmax(copies))
+    return rows.reshape(draws.shape), findings | _check_columns(rows, highest - lowest)
 
 
-def _check_rank(rows: Array, ranges: Array) -> Findings:
+def _check_columns(rows: Array, ranges: Array) -> Findings:
+    integer = jnp.all(rows == jnp.round(rows), axis=0) & (ranges <= _MAX_DISCRETE_RANGE)
     # QR, unlike a covariance matrix, does not square the conditioning: the diagonal is what is
     # left of each column after regression on the earlier ones, down to the draws' own rounding.
     rows = rows[:: max(1, len(rows) // (1000 + 2 * rows.shape[1]))]
@@ -115,4 +131,9 @@ def _check_rank(rows: Array, ranges: Array) -> Findings:
     # One huge draw would dominate a column's norm, but each draw is rounded to its own size.
     rounding = jnp.finfo(rows.dtype).eps * jnp.sum(jnp.abs(scaled), axis=0) / len(rows) ** 0.5
     dependent = left < 8 * rounding
-    return DEPENDENT_PARAMETER.fires(jnp.any(dependent), dependent_parameter=jnp.argmax(dependent))
+    constant = ~(jnp.linalg.norm(centred - jnp.mean(centred, axis=0), axis=0) >= 8 * rounding)
+    return (
+        CONSTANT_PARAMETER.fires(jnp.any(constant), constant_parameter=jnp.argmax(constant))
+        | INTEGER_PARAMETER.fires(jnp.any(integer), integer_parameter=jnp.argmax(integer))
+        | DEPENDENT_PARAMETER.fires(jnp.any(dependent), dependent_parameter=jnp.argmax(dependent))
+    )
