@@ -1,0 +1,32 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxcopula._numerics.batching import largest_intermediate, map_in_batches
+
+
+@pytest.mark.parametrize("batch_size", [None, 1, 4, 100])
+def test_any_batch_size_gives_every_result_in_order(batch_size):
+    points = np.arange(22.0).reshape(11, 2)
+    found = map_in_batches(lambda x: {"sum": x.sum(), "twice": 2 * x}, points, batch_size)
+    np.testing.assert_array_equal(found["sum"], points.sum(axis=1))
+    np.testing.assert_array_equal(found["twice"], 2 * points)
+
+
+def test_only_arrays_that_grow_with_the_batch_are_counted():
+    data = np.ones((1000, 50))
+    traced = jax.make_jaxpr(lambda x: jnp.sum(jnp.tanh(jnp.exp(data) @ x)))(np.ones(50))
+    assert largest_intermediate(traced.jaxpr) == 1000
+
+
+def test_memory_does_not_grow_with_the_number_of_points():
+    def memory(count):
+        def function(x):
+            return jnp.sum(jnp.tanh(jnp.ones((100_000, 3)) @ x))
+
+        points = jax.ShapeDtypeStruct((count, 3), float)
+        program = jax.jit(lambda points: map_in_batches(function, points)).lower(points).compile()
+        return program.memory_analysis().temp_size_in_bytes
+
+    assert memory(20_000) < 50e6  # all at once would take 16 GB
