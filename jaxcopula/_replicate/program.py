@@ -30,7 +30,11 @@ class Program:
     def trace(cls, fn: Callable[..., Any], key: jax.Array, args: tuple[Any, ...]) -> "Program":
         """Trace ``fn``; JAX remembers the trace for the same function and argument shapes."""
         traced = jax.jit(fn).trace(key, *args)
-        return cls(traced.jaxpr, jax.tree.structure(traced.out_info))
+        jaxpr = traced.jaxpr
+        # `jit` turns the tracers that fn closes over into extra inputs; `make_jaxpr` keeps them.
+        if len(jaxpr.in_avals) > len(jax.tree.leaves((key, args))):
+            jaxpr = jax.make_jaxpr(fn)(key, *args)
+        return cls(jaxpr, jax.tree.structure(traced.out_info))
 
     def run(self, key: jax.Array, index: jax.Array, arguments: list[Any]) -> list[jax.Array]:
         """The leaves of replicate number ``index``, with any random keys as plain integers."""

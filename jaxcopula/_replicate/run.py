@@ -19,6 +19,8 @@ from jaxcopula._replicate.failures import warn_of_failures
 from jaxcopula._replicate.program import Program, digest_arrays, is_key
 from jaxcopula._replicate.progress import show_progress
 
+_MOST_REPLICATES = 2**31  # their indices, with the last batch's padding, must fit in 32 bits
+
 
 def replicate(
     key: jax.Array,
@@ -182,4 +184,6 @@ def _positive_integer(name: str, value: Any) -> int:
         raise TypeError(f"`{name}` must be a whole number, not {value!r}.") from None
     if count < 1:
         raise ValueError(f"`{name}` must be at least 1, not {count}.")
+    if count > _MOST_REPLICATES:
+        raise ValueError(f"`{name}` can be at most {_MOST_REPLICATES:,}, not {count:,}.")
     return count

@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcopula._densities.normal import standard_log_pdf
 from jaxcopula._fitting.hessian import fit_at_mode
 from jaxcopula._numerics.staging import compiled
 from jaxcopula._posterior.build import from_logdensity
@@ -46,9 +47,10 @@ class Model(NamedTuple):
     low: Array  # whether each baby weighed under 2.5 kg
     included: Array  # which births count
     robit: Array  # the link: logistic if false
+    spare: Array  # which coefficients are only padding
 
 
-def model(name: str, link: str = "logistic", *, births: Any = None) -> Model:
+def model(name: str, link: str = "logistic", *, births: Any = None, pad_to: int = 0) -> Model:
     """One of the paper's models of the 189 births.
 
     Args:
@@ -57,6 +59,8 @@ def model(name: str, link: str = "logistic", *, births: Any = None) -> Model:
         link: "logistic", or "robit": a t with three degrees of freedom and unit variance.
         births: The row numbers to use, from 0. By default, all. Age and weight are standardised
             over all the births either way.
+        pad_to: Add unused standard normal coefficients, up to this many in all. They leave the
+            evidence as it is, and let models of different sizes share a compilation.
     """
     if name not in TERMS or link not in LINKS:
         raise ValueError(
@@ -68,14 +72,16 @@ def model(name: str, link: str = "logistic", *, births: Any = None) -> Model:
     included = np.full(len(low), births is None)
     if births is not None:
         included[np.asarray(births)] = True
-    design = np.stack(columns, axis=1).astype(float)
-    return Model(*map(jnp.asarray, (design, low, included, link == "robit")))
+    design = np.pad(np.stack(columns, axis=1), ((0, 0), (0, max(0, pad_to - len(columns)))))
+    spare = np.arange(design.shape[1]) >= len(columns)
+    return Model(*map(jnp.asarray, (design, low, included, link == "robit", spare)))
 
 
 def log_density(coefficients: Array, model: Model) -> Array:
     """Log prior plus log likelihood. The prior is Cauchy: scale 10 for the intercept, else 2.5."""
     scales = jnp.full_like(coefficients, 2.5).at[0].set(10)
-    log_prior = -jnp.sum(jnp.log(jnp.pi * scales * (1 + (coefficients / scales) ** 2)))
+    log_cauchy = -jnp.log(jnp.pi * scales * (1 + (coefficients / scales) ** 2))
+    log_prior = jnp.sum(jnp.where(model.spare, standard_log_pdf(coefficients), log_cauchy))
     # Both links are symmetric, so a change of sign gives the probability of a normal weight.
     linear = jnp.where(model.low, 1, -1) * (model.design @ coefficients)
     log_likelihoods = jax.lax.cond(model.robit, _log_robit, jax.nn.log_sigmoid, linear)

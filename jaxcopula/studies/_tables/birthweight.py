@@ -1,6 +1,7 @@
 """The paper's Tables 5 and 6: three regressions with two links, on 189 births and on 50."""
 
 from functools import partial
+from itertools import product
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,11 @@ from jaxcopula.studies import birthweight
 from jaxcopula.studies._tables.methods import NUM_DRAWS, paper_methods
 from jaxcopula.studies._tables.study import Cell, Method, Study
 from jaxcopula.studies.birthweight import Model, _mode_and_factor, _walk
+
+_TITLES = {
+    "birthweight": "Table 5: low birthweight, all 189 births",
+    "birthweight_n50": "Table 6: low birthweight, 50 births (not the paper's 50)",
+}
 
 
 def _without_draws(key: Array, model: Model, mode: Array, factor: Array) -> jc.Posterior:
@@ -24,25 +30,19 @@ def _with_draws(
     return jc.from_draws(birthweight.log_density, draws, args=(model,))
 
 
-def _cells() -> list[Cell]:
+def cell(table: str, link: str, name: str) -> Cell:
     # The paper does not say which 50 births it used. RandomState's stream never changes.
     subset = np.random.RandomState(0).permutation(189)[:50]
-    cells = []
-    for table, births in (("birthweight", None), ("birthweight_n50", subset)):
-        for link in birthweight.LINKS:
-            for name in birthweight.TERMS:
-                model = birthweight.model(name, link, births=births)
-                cells.append(Cell(table, link, name, (model, *_mode_and_factor(model))))
-    return cells
+    model = birthweight.model(name, link, births=subset if table == "birthweight_n50" else None)
+    return Cell(table, link, name, (model, *_mode_and_factor(model)))
 
 
 STUDY = Study(
-    titles={
-        "birthweight": "Table 5: low birthweight, all 189 births",
-        "birthweight_n50": "Table 6: low birthweight, 50 births (not the paper's 50)",
-    },
+    titles=_TITLES,
     setting_name="link",
-    cells=_cells,
+    cells=lambda: [
+        cell(*labels) for labels in product(_TITLES, birthweight.LINKS, birthweight.TERMS)
+    ],
     methods=[
         *paper_methods(_without_draws, _with_draws),
         Method(
