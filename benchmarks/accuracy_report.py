@@ -78,7 +78,9 @@ def _costs(results: Results) -> str:
         if method not in next(iter(results.values()))["timing"]:
             return [*cells, "", ""]
         cold, warm = np.array([_seconds(result, method) for result in results.values()]).T
-        return cells + [f"{np.median(x):.2f} ({x.min():.2f} to {x.max():.2f})" for x in (warm, cold)]
+        return cells + [
+            f"{np.median(x):.2f} ({x.min():.2f} to {x.max():.2f})" for x in (warm, cold)
+        ]
 
     header = ["method", "evaluations", "warm seconds", "cold seconds"]
     return markdown(header, [row(method) for method in METHODS])
@@ -113,13 +115,17 @@ def _summary(results: Results) -> str:
     for method in METHODS[2:]:
         gains = [_gain(result, method) for result in results.values()]
         mean = gmean(np.minimum(gains, _MAX_RATIO))
-        lines.append(f"{method}: gain {mean:.1f} in capped geometric mean, {min(gains):.1f} at worst")
+        lines.append(
+            f"{method}: gain {mean:.1f} in capped geometric mean, {min(gains):.1f} at worst"
+        )
     for capped in (False, True):
         ratios = [_efficiency(result, capped=capped) for result in results.values()]
         lines.append(f"warm efficiency over R's best ({capped=}): {gmean(ratios):,.0f}")
     for name, result in results.items():
         if result["ours"]["truth"][1]:
-            lines.append("reference for {}: {:.5f} +/- {:.5f}".format(name, *result["ours"]["truth"]))
+            lines.append(
+                "reference for {}: {:.5f} +/- {:.5f}".format(name, *result["ours"]["truth"])
+            )
     return "\n".join(lines)
 
 

@@ -17,6 +17,9 @@ _MAX_ITERATIONS = 100
 # Each fold's density is fitted to the other fold, so their errors are correlated. That multiplies
 # the variance by between 1, if the family's misfit dominates, and 2, if fitting noise does.
 _CROSS_FITTING_INFLATION = 1.5
+# A region with the mass of about one effective draw may hold no draw and no proposal, and the fit
+# is no better there than elsewhere. This counts only when few draws meet a very close fit.
+_UNSEEN_DRAWS = 0.75
 
 
 class LogRatios(NamedTuple):
@@ -52,9 +55,10 @@ def solve(ratios: LogRatios, proposal_worth: float = 1.0, start: Array | None = 
     centre = _middle(ratios.draws)
     ratios = ratios._replace(draws=ratios.draws - centre, proposals=ratios.proposals - centre)
     num_proposals = jnp.asarray(ratios.num_blocks * ratios.proposals[0].size, centre.dtype)
+    # The terms are close to a bounded, increasing function of the ratios.
+    bounded = 2 * jnp.tanh(ratios.draws / 2)
     if start is None:
-        # The terms are close to a bounded, increasing function of the ratios.
-        effective_draws = _effective_size(jnp.tanh(ratios.draws / 2))[0]
+        effective_draws = _effective_size(bounded)[0]
         log_odds = jnp.log(proposal_worth * num_proposals / effective_draws)
         estimate, converged = _find_root(ratios, log_odds)
         weighted_at = estimate
@@ -67,6 +71,7 @@ def solve(ratios: LogRatios, proposal_worth: float = 1.0, start: Array | None = 
     draw_terms, proposal_terms = map(jnp.exp, _log_terms(ratios, log_odds, weighted_at))
     effective_draws, draw_variance = _effective_size(draw_terms / jnp.mean(draw_terms))
     draw_variance *= jnp.where(ratios.cross_fitted, _CROSS_FITTING_INFLATION, 1)
+    draw_variance += jnp.var(bounded) * (_UNSEEN_DRAWS / effective_draws) ** 2
     block_means = jnp.mean(proposal_terms, axis=2) * num_proposals / jnp.sum(proposal_terms)
     count = ratios.num_blocks * block_means.shape[1]
     squares = jnp.sum(jnp.where(_filled(ratios)[..., 0], (block_means - 1) ** 2, 0))

@@ -1,0 +1,40 @@
+site_name: jaxcopula
+site_description: Marginal likelihoods and Bayes factors from posterior draws, in JAX
+theme:
+  name: readthedocs
+nav:
+  - Getting started: index.md
+  - Choosing a method: choosing.md
+  - Densities and draws: inputs.md
+  - Reading the diagnostics: diagnostics.md
+  - Integrations: integrations.md
+  - Comparing models: comparing.md
+  - Latent variables: latent-variables.md
+  - Many runs and many devices: scaling.md
+  - Command line: command-line.md
+  - Coming from R: from-r.md
+  - How evidence works: method.md
+  - The paper's tables: paper.md
+  - Accuracy benchmarks: accuracy.md
+  - Speed benchmarks: speed.md
+  - API reference: api.md
+  - Map of the code: contributing.md
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions:
+  - tables
+  - fenced_code
+  - toc:
+      permalink: true
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_options:
+              warn_missing_types: false
+            heading_level: 3
+            show_root_heading: true
+            show_source: false

@@ -1,0 +1,40 @@
+"""The README and the manual run as written."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import jaxcopula as jc
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code_of(page):
+    """Every `python` block, in order. Code that cannot run here is fenced as `py`."""
+    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.M))
+
+
+def run(page):
+    namespace = {"__name__": "__main__"}
+    exec(compile(code_of(page), str(page), "exec"), namespace)
+    return namespace
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES[1:] if code_of(p)], ids=lambda page: page.name)
+def test_page_runs_without_an_error_or_a_doubtful_result(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert run(page)["jc"] is jc
+
+
+def test_readme_compares_two_numpyro_fits(capsys):
+    comparison = run(PAGES[0])["comparison"]
+    assert comparison.reliable
+    assert comparison.names[0] == "line"  # the model that made the data
+    assert "line" in capsys.readouterr().out
+
+
+def test_reference_lists_exactly_the_public_names():
+    listed = re.findall(r"^::: jaxcopula\.(\w+)$", (ROOT / "docs/api.md").read_text(), re.M)
+    assert sorted(set(listed) - {"plot"}) == sorted(jc.__all__)
