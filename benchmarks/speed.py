@@ -45,6 +45,7 @@ def main() -> None:
 
     # The command goes first: once this process uses an accelerator, it holds its memory.
     cold, peak_bytes = time_cold_command(options)
+    process.compile_quickly()
     process.keep_compilations()
     process.use_every_core()
     jax.config.update("jax_enable_x64", not options.float32)

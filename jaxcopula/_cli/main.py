@@ -22,6 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     options = _parser().parse_args(argv)
     try:
+        process.compile_quickly()
         process.keep_compilations()
         if options.command == "study":
             process.use_every_core()

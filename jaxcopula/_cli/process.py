@@ -1,6 +1,7 @@
 """JAX settings for a process of our own. The library itself never changes any."""
 
 import contextlib
+import importlib.util
 import os
 
 import jax
@@ -34,3 +35,12 @@ def keep_compilations() -> None:
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def compile_quickly() -> None:
+    """On a CPU, skip LLVM's costliest passes, which add compile time and next to no speed.
+
+    Flags must be set before JAX looks for devices, so an accelerator is known by its plugin.
+    """
+    if not any(importlib.util.find_spec(plugin) for plugin in ("jax_plugins", "libtpu")):
+        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
