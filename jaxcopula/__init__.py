@@ -1,6 +1,6 @@
 """Marginal likelihoods and Bayes factors from posterior draws, in JAX."""
 
-from jaxcopula import plot
+from jaxcopula import plot as plot
 from jaxcopula._approximation import Approximation
 from jaxcopula._checks import EvidenceWarning
 from jaxcopula._estimators.bridges import copula_bridge, laplace_bridge
@@ -24,3 +24,42 @@ from jaxcopula._report.bayes_factor import BayesFactor, bayes_factor
 from jaxcopula._report.comparison import Comparison, compare
 from jaxcopula._report.storage import load, save
 from jaxcopula._result import Evidence
+
+__all__ = [
+    "Approximation",
+    "BayesFactor",
+    "Comparison",
+    "CopulaBlock",
+    "Evidence",
+    "EvidenceWarning",
+    "GibbsBlock",
+    "LatentBlock",
+    "MetropolisBlock",
+    "Posterior",
+    "average_out",
+    "bayes_factor",
+    "chib_jeliazkov",
+    "compare",
+    "copula_bridge",
+    "copula_laplace",
+    "evidence",
+    "from_callable",
+    "from_draws",
+    "from_logdensity",
+    "from_numpyro",
+    "from_pymc",
+    "from_tfp",
+    "gaussian_copula",
+    "integrate_out",
+    "laplace",
+    "laplace_bridge",
+    "laplace_metropolis",
+    "load",
+    "replicate",
+    "save",
+    "t_copula",
+    "to_blackjax",
+    "to_numpyro",
+    "to_tfp",
+    "warp_bridge",
+]

@@ -54,11 +54,27 @@ def describe(result: Evidence) -> str:
         f"  standard error  {error_text}",
         f"  verdict         {verdict if result.reliable else 'NOT RELIABLE'}",
     ]
+    if result.reliable and "proposal_error" in result.diagnostics:
+        lines.append(f"  next            compare with jc.compare; {_way_to_improve(result)}")
     lines += [
         textwrap.fill(printable(message), 100, initial_indent="  - ", subsequent_indent="    ")
         for message in result.messages
     ]
     return "\n".join(lines)
+
+
+def _way_to_improve(result: Evidence) -> str:
+    """What would shrink the largest part of a bridge's error."""
+    remedies = {
+        "proposal_error": "raise num_proposals",
+        "posterior_error": "take more posterior draws",
+        "logdensity_error": "integrate the latent variables more finely",
+    }
+    sizes = {remedy: float(result.diagnostics.get(key, 0)) for key, remedy in remedies.items()}
+    largest = max(sizes, key=lambda remedy: sizes[remedy])
+    if 2 * sizes[largest] < result.std_error:
+        return "the error is mostly rounding"
+    return f"for a smaller error, {largest}"
 
 
 def _describe_batch(result: Evidence, method: str) -> str:

@@ -1,0 +1,101 @@
+import jax
+import numpy as np
+import pytest
+
+import jaxcopula as jc
+from benchmarks import problems
+from tests.problems import CORRELATED, KEY, SHAPE, Problem, assert_right, fired
+
+SKEWED = Problem("log_gamma", location=2.0, scale=CORRELATED, log_evidence=-7.0)
+NUM_DRAWS = SHAPE[0] * SHAPE[1]
+
+
+def test_a_normal_is_all_but_exact():
+    result = jc.evidence(KEY, Problem(scale=CORRELATED, log_evidence=3.0).posterior())
+    assert abs(result.log_evidence - 3.0) < 2e-4
+
+
+@pytest.mark.parametrize("build", [problems.funnel, problems.mixture, problems.regression])
+def test_it_is_far_more_precise_than_warp3_where_dependence_is_not_a_copulas(build):
+    problem = build(SHAPE[-1])
+    draws = problem.sample(np.random.default_rng(0), NUM_DRAWS).reshape(SHAPE)
+    posterior = jc.from_draws(problem.log_density, draws, batch_ndims=2)
+    result = jc.evidence(KEY, posterior)
+    assert_right(result, problem.truth)
+    assert 3 * result.std_error < jc.warp_bridge(KEY, posterior).std_error
+
+
+def test_it_reports_what_it_spent_and_keeps_to_its_budget():
+    result = jc.evidence(KEY, SKEWED.posterior())
+    spent = result.diagnostics
+    assert spent["num_gradients"] == NUM_DRAWS
+    assert spent["num_evaluations"] == NUM_DRAWS + spent["num_proposals"]
+    assert 9 * NUM_DRAWS < spent["num_evaluations"] <= 10 * NUM_DRAWS
+    assert f"{int(spent['num_evaluations']):,} density evaluations" in str(result)
+    assert "for a smaller error" in str(result)
+
+
+def test_the_reported_evaluations_are_the_real_ones():
+    counts = []
+
+    def log_densities(points):
+        counts.append(len(points))
+        return -np.sum(points**2, axis=1) / 2
+
+    posterior = jc.from_callable(log_densities, Problem().draws(), batch_ndims=2, vectorized=True)
+    counts.clear()
+    result = jc.evidence(KEY, posterior)
+    assert sum(counts) == result.diagnostics["num_evaluations"]
+    assert "no_gradients" in fired(result)
+
+
+class TestTargetError:
+    """A small first round, so that the proposals are most of the error."""
+
+    def run(self, target_error, **options):
+        posterior = Problem("kinked").posterior()
+        return jc.evidence(KEY, posterior, num_proposals=1024, target_error=target_error, **options)
+
+    def test_rounds_are_added_until_it_is_met(self):
+        first = self.run(1.0)
+        assert first.diagnostics["num_proposals"] == 1024
+        goal = 0.7 * float(first.std_error)
+        longer = self.run(goal)
+        assert_right(longer, 0.0)
+        assert longer.std_error <= goal
+        assert longer.diagnostics["num_proposals"] > 1024
+
+        jitted = jax.jit(self.run)(goal)
+        assert jitted.diagnostics["num_proposals"] == longer.diagnostics["num_proposals"]
+        np.testing.assert_allclose(jitted.log_evidence, longer.log_evidence, atol=1e-6)
+
+    def test_at_the_cap_it_says_what_would_help(self):
+        with pytest.warns(jc.EvidenceWarning, match="still above target_error"):
+            result = self.run(1e-9)
+        spent = result.diagnostics
+        assert result.reliable
+        assert spent["num_proposals"] == 10 * 1024
+        from_proposals = spent["proposal_error"] > spent["posterior_error"]
+        assert fired(result) == {"needs_proposals" if from_proposals else "needs_draws"}
+
+    def test_few_distinct_draws_call_for_more_draws(self):
+        problem = Problem("cauchy")
+        draws = np.repeat(problem.draws()[:, :25], 40, axis=1)
+        with pytest.warns(jc.EvidenceWarning, match="only more posterior draws"):
+            jc.evidence(KEY, problem.posterior(draws), target_error=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"num_proposals": 3}, "num_proposals must be"),
+        ({"target_error": 0}, "positive number"),
+        ({"target_error": float("nan")}, "positive number"),
+        ({"target_error": "small"}, "positive number"),
+        ({"max_proposals": 10**6}, "caps target_error"),
+        ({"target_error": 0.1, "max_proposals": 100}, "max_proposals must be"),
+    ],
+)
+def test_bad_options_are_refused(options, words):
+    with pytest.raises(ValueError, match=words):
+        jc.evidence(KEY, SKEWED.posterior(), **options)
