@@ -8,6 +8,7 @@ from importlib import metadata
 from pathlib import Path
 
 import jax
+from rich.console import Console
 
 from jaxcopula._cli import process
 from jaxcopula._cli.demo import run_demo
@@ -21,6 +22,7 @@ _BROKEN_PIPE = 141
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     options = _parser().parse_args(argv)
+    previous_hook, sys.unraisablehook = sys.unraisablehook, _exit_on_lost_interrupt
     try:
         process.compile_quickly()
         process.keep_compilations()
@@ -30,8 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             options.run(options)
         sys.stdout.flush()
     except KeyboardInterrupt:
-        print("\njaxcopula: interrupted.", file=sys.stderr)
-        return _INTERRUPTED
+        return _interrupted()
     except BrokenPipeError:
         # The reader has gone, as with `| head`. Python would complain again when it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -39,7 +40,22 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, OSError, MemoryError) as error:
         print(f"jaxcopula: error: {printable(str(error))}", file=sys.stderr)
         return 1
+    finally:
+        sys.unraisablehook = previous_hook
     return 0
+
+
+def _interrupted() -> int:
+    print("\njaxcopula: interrupted.", file=sys.stderr, flush=True)
+    return _INTERRUPTED
+
+
+def _exit_on_lost_interrupt(unraisable: "sys.UnraisableHookArgs") -> None:
+    """Ctrl-C can land in JAX's garbage-collection callback, where Python would only print it."""
+    if issubclass(unraisable.exc_type, KeyboardInterrupt):
+        Console(stderr=True).show_cursor()  # the progress bar hides it
+        os._exit(_interrupted())
+    sys.__unraisablehook__(unraisable)
 
 
 def _parser() -> argparse.ArgumentParser:

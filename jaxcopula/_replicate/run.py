@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcopula._numerics.staging import is_concrete
+from jaxcopula._posterior.target import as_pytree_function
 from jaxcopula._replicate import hosts
 from jaxcopula._replicate.batches import choose_batch_size, run_batches
 from jaxcopula._replicate.checkpoint import Checkpoint
@@ -79,8 +80,10 @@ def replicate(
     if batch_size is not None:
         batch_size = _positive_integer("batch_size", batch_size)
 
-    program = Program.trace(fn, key, tuple(args))
-    arguments = jax.tree.leaves(args)
+    # As an argument, fn is traced again if a variable that it reads has been given a new value.
+    inputs = (as_pytree_function(fn), *args)
+    program = Program.trace(_call, key, inputs)
+    arguments = jax.tree.leaves(inputs)
     if batch_size is None:
         batch_size = choose_batch_size(program, num_replicates, checkpointed=checkpoint is not None)
     batch_size = min(batch_size, -(-num_replicates // jax.device_count()))
@@ -99,6 +102,10 @@ def replicate(
     results = program.assemble([jnp.asarray(leaf) for leaf in leaves])
     warn_of_failures(results, num_replicates)
     return results
+
+
+def _call(key: jax.Array, fn: Callable[..., Any], *args: Any) -> Any:
+    return fn(key, *args)
 
 
 def _run(

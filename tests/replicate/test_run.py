@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import jaxcopula as jc
 from jaxcopula._checks import Check
-from jaxcopula._replicate.batches import choose_batch_size
+from jaxcopula._replicate.batches import _batch_function, choose_batch_size
 from jaxcopula._replicate.program import Program
 from jaxcopula._result import announce
 
@@ -58,10 +58,22 @@ def test_new_arguments_are_not_traced_again():
         traces.append(None)
         return scale * uniform(key)
 
+    compilations = _batch_function.cache_info().misses
     for scale in (2.0, 3.0):
         results = jc.replicate(KEY, fn, 5, args=(scale,))
         np.testing.assert_allclose(results, scale * one_by_one(23)[:5])
     assert len(traces) == 1
+    assert _batch_function.cache_info().misses == compilations + 1
+
+
+def test_a_new_value_of_an_outside_variable_is_noticed():
+    def fn(key):
+        return scale * uniform(key)
+
+    scale = 2.0
+    first = jc.replicate(KEY, fn, 2)
+    scale = 4.0
+    np.testing.assert_allclose(jc.replicate(KEY, fn, 2), 2 * first)
 
 
 def test_it_works_inside_jit():
