@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 NUM_BINS = 512
+_ROUNDING = 1e-10  # a variance, for values of about unit size
 
 
 def variance_of_mean(values: Array) -> Array:
@@ -33,10 +34,10 @@ def variance_of_mean(values: Array) -> Array:
 
 
 def split_rhat(values: Array) -> Array:
-    """The split potential scale reduction of (chain, draw, ...) values. It is 1 for a constant."""
+    """The split potential scale reduction of (chain, draw, ...) values; 1 for a constant."""
     num_chains, num_draws = values.shape[:2]
     half = num_draws // 2
     halves = values[:, : 2 * half].reshape(2 * num_chains, half, *values.shape[2:])
     within = jnp.mean(jnp.var(halves, axis=1, ddof=1), axis=0)
     between = jnp.var(jnp.mean(halves, axis=1), axis=0, ddof=1)
-    return jnp.sqrt(jnp.where(between > 0, (half - 1) / half + between / within, 1))
+    return jnp.sqrt(jnp.where(between > _ROUNDING, (half - 1) / half + between / within, 1))

@@ -53,6 +53,6 @@ def test_without_overlap_it_still_ends_and_says_so():
 
 def test_a_draw_where_the_fit_underflows_is_harmless():
     given_ratios = ratios(np.random.default_rng(3), 1.0)
-    before = solve_compiled(given_ratios).log_evidence
+    before = float(solve_compiled(given_ratios).log_evidence)
     given_ratios.draws[0, 0, 0] = np.inf
     assert solve_compiled(given_ratios).log_evidence == pytest.approx(before, abs=2e-3)

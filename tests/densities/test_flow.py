@@ -40,7 +40,7 @@ def by_change_of_variables(flow, spherical):
 def test_the_density_is_that_of_the_sampler(seed):
     spherical = np.random.default_rng(seed).normal(size=SIZE)
     found, expected = by_change_of_variables(random_flow(seed), spherical)
-    assert found == pytest.approx(expected, abs=1e-8)
+    assert found == pytest.approx(float(expected), abs=1e-8)
 
 
 @pytest.mark.parametrize("dof", [0.5, 3.0, 40.0, 1e6])
