@@ -2,7 +2,7 @@
 #
 #   Rscript benchmarks/speed.R REPLICATES CORES
 #
-# It prints JSON: the wall-clock seconds of each method on all cores, and every estimate.
+# It prints JSON: for each method and dimension, the wall-clock seconds a run and the mean estimate.
 
 suppressPackageStartupMessages({
   library(MASS)
@@ -147,15 +147,20 @@ cells <- expand.grid(delta = c(0, 0.5, 0.99), nu = c(3, 10), k = c(2, 5, 10))
 RNGkind("L'Ecuyer-CMRG")
 set.seed(0)
 
-report <- lapply(names(methods), function(label) {
+report <- NULL
+for (label in names(methods)) {
   method <- compiler::cmpfun(methods[[label]])
   # Loading packages and compiling to byte code stay out of the timing.
   for (warm_up in 1:2) method(as.list(cells[1, ]))
-  # L1 and CL1 take a millisecond or so, and are repeated to be measurable.
-  count <- if (label %in% c("L1", "CL1")) 200 else replicates
-  jobs <- lapply(rep(seq_len(nrow(cells)), each = count), function(i) as.list(cells[i, ]))
-  seconds <- system.time(estimates <- mclapply(jobs, method, mc.cores = cores))[["elapsed"]]
-  means <- colMeans(matrix(vapply(estimates, as.numeric, 0), nrow = count))
-  list(method = label, seconds = seconds, runs = length(jobs), cells = cbind(cells, mean = means))
-})
-cat(jsonlite::toJSON(report, auto_unbox = TRUE, digits = 6))
+  # L1 and CL1 take milliseconds, and are repeated to be measurable.
+  count <- if (label %in% c("L1", "CL1")) 50 else replicates
+  for (k in unique(cells$k)) {
+    jobs <- lapply(rep(which(cells$k == k), each = count), function(i) as.list(cells[i, ]))
+    seconds <- system.time(estimates <- mclapply(jobs, method, mc.cores = cores))[["elapsed"]]
+    report <- rbind(report, data.frame(
+      method = label, dimension = k, seconds = seconds / length(jobs),
+      mean = mean(vapply(estimates, identity, 0))
+    ))
+  }
+}
+cat(jsonlite::toJSON(report, digits = 6))

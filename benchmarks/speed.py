@@ -7,6 +7,7 @@ It runs on whatever devices JAX finds. Without Rscript it reports our own times 
 
 import argparse
 import json
+import math
 import os
 import resource
 import shutil
@@ -30,8 +31,11 @@ from jaxcopula.studies._tables.run import one_replicate
 from jaxcopula.studies._tables.study import Cell, Method
 
 LABELS = ("L1", "L2", "CL1", "CL2", "TC", "LB", "CLB")
-METHODS = {method.label: method for method in skewt.STUDY.methods if method.label in LABELS}
+# CL2-cov is a second reading of CL2's own result, so it costs nothing.
+METHODS = {m.label: m for m in skewt.STUDY.methods if m.label in (*LABELS, "CL2-cov")}
 RANDOM = tuple(method for method in METHODS.values() if method.replicated)
+
+RTimes = dict[tuple[str, int], float]  # wall-clock seconds a run, by method and dimension
 
 
 def main() -> None:
@@ -41,61 +45,71 @@ def main() -> None:
     parser.add_argument("--r-replicates", type=int, default=1, help="a cell, in R; 0 skips R")
     parser.add_argument("--rows", type=Path, help="keep the study's rows in this JSON file")
     parser.add_argument("--float32", action="store_true")
+    parser.add_argument(
+        "--dimension", type=int, choices=(2, 5, 10), default=10, help="to time each method in"
+    )
     options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as cache:
+        # The command goes first: once this process uses an accelerator, it holds its memory.
+        cold = time_cold_command(options, cache)
+        print(f"Cold: {cold:.0f} s, peak {peak_gigabytes(resource.RUSAGE_CHILDREN):.2f} GB")
+        theirs = time_r(options.r_replicates)
+        process.compile_quickly()
+        process.use_every_core()
+        jax.config.update("jax_compilation_cache_dir", cache)
+        jax.config.update("jax_enable_x64", not options.float32)
+        print(f"JAX {jax.__version__}, {jax.device_count()} x {jax.devices()[0].device_kind}")
+        count = max(options.warm_replicates, jax.device_count())
+        print_study(options, count, cold, theirs)
+        print_methods(options.dimension, count, theirs)
+        print_growth(count)
 
-    # The command goes first: once this process uses an accelerator, it holds its memory.
-    cold, peak_bytes = time_cold_command(options)
-    process.compile_quickly()
-    process.keep_compilations()
-    process.use_every_core()
-    jax.config.update("jax_enable_x64", not options.float32)
-    cores = process.count_cores()
-    print(f"JAX {jax.__version__}, {jax.device_count()} x {jax.devices()[0].device_kind}")
+
+def print_study(options: argparse.Namespace, count: int, cold: float, theirs: RTimes) -> None:
     cells = skewt.STUDY.cells()
-    count = max(options.warm_replicates, jax.device_count())
-    theirs = time_r(options.r_replicates, cores)
-
-    print(f"\nWall-clock ms a run, over the 18 cells; R on {cores} cores\n")
-    print("| method | jaxcopula | R | ratio |\n|---|---|---|---|")
-    for label, method in METHODS.items():
-        ours = time_random(cells, (method,), count) if method.replicated else time_fixed(method)
-        print_row(label, 1000 * ours, 1000 * theirs.get(label, float("nan")))
-
     runs = len(cells) * options.replicates
-    r_replicates = runs * sum(theirs.get(method.label, float("nan")) for method in RANDOM)
+    random = [seconds for (label, _), seconds in theirs.items() if METHODS[label].replicated]
+    r_seconds = runs * sum(random) / len(skewt.STUDY.titles) or math.nan
     print(f"\nSeconds for {options.replicates} replicates a cell. R's are scaled up from ", end="")
     print(f"{options.r_replicates}, and our warm ones from {count}.\n")
     print("| | jaxcopula | R | ratio |\n|---|---|---|---|")
-    print_row("replicates, warm", runs * time_random(cells, RANDOM, count), r_replicates)
-    print_row("whole command, cold", cold, r_replicates)
-    print(f"\nPeak memory of the command: {peak_bytes / 1e9:.2f} GB")
-    print_growth(count)
+    print_row("replicates, warm", runs * time_random(cells, RANDOM, count), r_seconds)
+    print_row("whole command, cold", cold, r_seconds)
 
 
-def time_cold_command(options: argparse.Namespace) -> tuple[float, int]:
-    """Seconds and peak resident bytes of a new process with an empty compilation cache."""
+def print_methods(dimension: int, count: int, theirs: RTimes) -> None:
+    cells = [cell for cell in skewt.STUDY.cells() if cell.table == f"skewt_k{dimension}"]
+    print(f"\nWarm wall-clock ms a run, over the six cells in {dimension} dimensions\n")
+    print("| method | jaxcopula | R | ratio |\n|---|---|---|---|")
+    for label in LABELS:
+        method = METHODS[label]
+        ours = (
+            time_random(cells, (method,), count) if method.replicated else time_fixed(cells, method)
+        )
+        print_row(label, 1000 * ours, 1000 * theirs.get((label, dimension), math.nan))
+
+
+def time_cold_command(options: argparse.Namespace, empty_cache: str) -> float:
+    """The seconds that a new process takes over the whole study."""
     command = [sys.executable, "-m", "jaxcopula", "study", "skewt", "--json"]
-    # CL2-cov is a second reading of CL2's own result, so it costs nothing.
-    command += ["--replicates", str(options.replicates), "--methods", ",".join(LABELS) + ",CL2-cov"]
+    command += ["--replicates", str(options.replicates), "--methods", ",".join(METHODS)]
     command += ["--float32"] * options.float32
-    with tempfile.TemporaryDirectory() as empty:
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": empty}
-        started = time.perf_counter()
-        rows = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout
-        seconds = time.perf_counter() - started
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": empty_cache}
+    started = time.perf_counter()
+    rows = subprocess.check_output(command, env=environment)
+    seconds = time.perf_counter() - started
     if options.rows:
         options.rows.write_bytes(rows)
-    return seconds, peak_memory(resource.RUSAGE_CHILDREN)
+    return seconds
 
 
-def time_r(num_replicates: int, cores: int) -> dict[str, float]:
-    """Each method's wall-clock seconds a run."""
+def time_r(num_replicates: int) -> RTimes:
     if not num_replicates or not shutil.which("Rscript"):
         print("R was not run. It needs Rscript, with MASS, bridgesampling and jsonlite.")
         return {}
-    script = Path(__file__).with_suffix(".R")
+    script, cores = Path(__file__).with_suffix(".R"), process.count_cores()
     output = subprocess.check_output(["Rscript", script, str(num_replicates), str(cores)])
-    return {row["method"]: row["seconds"] / row["runs"] for row in json.loads(output)}
+    return {(row["method"], row["dimension"]): row["seconds"] for row in json.loads(output)}
 
 
 def time_random(cells: Sequence[Cell], methods: tuple[Method, ...], count: int) -> float:
@@ -106,17 +120,13 @@ def time_random(cells: Sequence[Cell], methods: tuple[Method, ...], count: int) 
     return sum(timed(fn, count, cell.args) for cell in cells) / (len(cells) * count)
 
 
-def time_fixed(method: Method) -> float:
-    """Warm seconds a cell for a method without draws, on the six cells of a table at once."""
-    fn = jax.vmap(one_replicate((method,)), (None, 0, 0))
-    cells, seconds, repeats = skewt.STUDY.cells(), 0.0, 100
-    for table in skewt.STUDY.titles:
-        batch = [cell.args for cell in cells if cell.table == table]
-        args = tuple(jnp.stack(column) for column in zip(*batch, strict=True))
-        # In a larger batch, the compiler would see that the repeats are all the same.
-        timed(fn, jax.device_count(), args, batch_size=1)
-        seconds += timed(fn, repeats, args, batch_size=1)
-    return seconds / (len(cells) * repeats)
+def time_fixed(cells: Sequence[Cell], method: Method) -> float:
+    """Warm seconds a cell for a method without draws, on all the cells at once."""
+    fn, repeats = jax.vmap(one_replicate((method,)), (None, 0, 0)), 200
+    args = tuple(jnp.stack(column) for column in zip(*(cell.args for cell in cells), strict=True))
+    # In a larger batch, the compiler would see that the repeats are all the same.
+    timed(fn, jax.device_count(), args, batch_size=1)
+    return timed(fn, repeats, args, batch_size=1) / (len(cells) * repeats)
 
 
 def timed(
@@ -145,12 +155,14 @@ def print_growth(count: int) -> None:
     ):
         args = skewt.cell(dimension, 3, 0.5).args
         seconds = min(timed(fns[draws], replicates, args) for _ in range(2))
-        peak = peak_memory(resource.RUSAGE_SELF) / 1e9
-        print(f"| {dimension} | {draws:,} | {replicates} | {seconds:.2f} | {peak:.2f} |")
+        peak = peak_gigabytes(resource.RUSAGE_SELF)
+        print(
+            f"| {dimension} | {draws:,} | {replicates} | {seconds:.2f} | {peak:.2f} |", flush=True
+        )
 
 
-def peak_memory(who: int) -> int:
-    return resource.getrusage(who).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+def peak_gigabytes(who: int) -> float:
+    return resource.getrusage(who).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def print_row(label: str, ours: float, theirs: float) -> None:
