@@ -21,7 +21,7 @@ __all__ = ["comparison", "margins", "overlap"]
 # Distinct under the common kinds of colour blindness.
 _DRAWS, _FITTED, _DOUBTFUL = "#0072B2", "#E69F00", "#D55E00"
 _DEFAULT_MARGINS = 12
-_FITTED_DRAWS = 20_000
+_FITTED_ENTRIES = 2_000_000  # numbers sampled from a fitted density to draw its margins
 
 
 def comparison(
@@ -92,7 +92,8 @@ def margins(
     varying = [name for name, x in draws.items() if np.ptp(x) > 1e-6 * min(np.abs(x).max(), 1)]
     names = _choose(varying, parameters)
     # Sampling serves every fitted density, whether or not its margins have a closed form.
-    fitted = _columns(result.approximation.sample(jax.random.key(0), _FITTED_DRAWS))
+    count = min(max(_FITTED_ENTRIES // len(draws), 5000), 100_000)
+    fitted = _columns(result.approximation.sample(jax.random.key(0), count))
 
     num_columns = len(names) if len(names) <= 4 else 3 if len(names) in (5, 6, 9) else 4
     num_rows = math.ceil(len(names) / num_columns)
@@ -134,7 +135,9 @@ def overlap(result: Evidence, *, ax: Any = None) -> Any:
         ax.stairs(_density(ratios, edges), edges, fill=True, color=colour, alpha=0.5, label=label)
     ax.axvline(0, color="0.4", linewidth=1)
     ax.set(xlabel="log (posterior density / fitted density)", yticks=[])
-    ax.set_title(_label(result.method) + ("" if result.reliable else ": not reliable"))
+    ax.set_title(
+        f"Overlap of {_label(result.method)}" + ("" if result.reliable else ": not reliable")
+    )
     ax.spines[["left", "top", "right"]].set_visible(False)
     ax.margins(y=0.25)
     ax.legend(loc="upper left", frameon=False, fontsize="small")

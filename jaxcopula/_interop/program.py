@@ -54,9 +54,8 @@ class Program:
         leaves = self.computation.inputs.flatten_up_to(argument)
         inputs: list[Any] = jaxpr.invars[len(jaxpr.invars) - len(leaves) :]
         leaves = [jnp.asarray(x, v.aval.dtype) for x, v in zip(leaves, inputs, strict=True)]
-        return self.computation.outputs.unflatten(
-            jax.core.eval_jaxpr(jaxpr, self.constants, *leaves)
-        )
+        outputs = jax.core.eval_jaxpr(jaxpr, self.constants, *leaves)
+        return self.computation.outputs.unflatten(map(jnp.asarray, outputs))  # some are literals
 
     def dependencies(self) -> list[set[int]]:
         """For each output leaf, the input leaves that it may depend on."""

@@ -49,9 +49,13 @@ def test_frozen_bounds_are_recovered_from_the_sampler():
 
 
 def test_frozen_bounds_that_cannot_be_recovered_are_refused(kept):
-    for samples in kept.get_samples(), arviz.from_numpyro(kept, log_likelihood=False):
-        with pytest.raises(ValueError, match=r"extra_fields=\('z\.b', 'z\.c'\)"):
-            jc.from_numpyro(frozen_bounds, samples)
+    with pytest.raises(ValueError, match=r"extra_fields=\('z\.b', 'z\.c'\)"):
+        jc.from_numpyro(frozen_bounds, kept.get_samples())
+
+
+def test_arviz_data_carry_the_unconstrained_draws(kept):
+    posterior = jc.from_numpyro(frozen_bounds, arviz.from_numpyro(kept, log_likelihood=False))
+    assert posterior.findings.values["energy_gap"] < 1e-6
 
 
 def exact_draws():

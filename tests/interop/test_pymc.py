@@ -86,6 +86,15 @@ def test_an_order_that_is_normalised_by_hand():
     assert_integrates_to(jc.from_pymc(model, allow_improper=True), 0)
 
 
+def test_a_transform_whose_jacobian_is_constant():
+    with pm.Model() as model:
+        pm.ZeroSumNormal("x", shape=3)
+    posterior = jc.from_pymc(model)
+    assert_integrates_to(posterior, 0)
+    position, log_jacobian = jax.jit(posterior.coordinates.constrain)(np.ones(2))
+    assert (position["x"].sum(), log_jacobian) == pytest.approx((0, 0))
+
+
 def test_arguments_in_the_wrong_order():
     with pytest.raises(TypeError, match="comes first"):
         jc.from_pymc(as_arviz({"x": np.zeros((1, 5))}), pm.Model())
