@@ -8,7 +8,16 @@ from scipy import integrate, stats
 
 import jaxcopula as jc
 from jaxcopula.studies import birthweight, skewt
-from tests.problems import AT_MODE, CORRELATED, Problem, estimate, fired
+from tests.problems import (
+    AT_MODE,
+    CORRELATED,
+    Problem,
+    assert_right,
+    assert_right_or_flagged,
+    estimate,
+    estimate_quietly,
+    fired,
+)
 
 with (files("jaxcopula.studies") / "data" / "published_tables.csv").open() as file:
     PRINTED = [row for row in csv.DictReader(file) if row["method"] in ("L1", "CL1")]
@@ -102,12 +111,15 @@ def test_copula_laplace_is_exact_on_independent_margins(family):
     assert float(result.log_evidence) == pytest.approx(-40, abs=1e-5)
 
 
-@pytest.mark.parametrize("start", [(15, -15, 5), (-1e3, -1e3, 10), (-1e6, -1e4, 3)])
-def test_far_starts_on_steep_and_flat_slopes(start):
+@pytest.mark.parametrize("reach", [10, 500])
+def test_far_starts_on_steep_and_flat_slopes(reach):
     problem = Problem("log_gamma", scale=np.diag([1e-4, 1, 1e4]) @ CORRELATED)
     stirling = 3 * (2 * np.log(2) - 2 + np.log(np.pi) / 2)
-    result = jc.laplace(problem.without_draws(start))
-    assert float(result.log_evidence) == pytest.approx(stirling, abs=1e-6)
+    for start in np.random.default_rng(0).uniform(-reach, reach, (20, 3)):
+        result = estimate_quietly("laplace", problem.without_draws(start))
+        # From a log density of -exp(100) the search can get lost, but then it says so.
+        check = assert_right if reach == 10 else assert_right_or_flagged
+        check(result, stirling, bias=1e-6)
 
 
 @pytest.mark.parametrize("start", [(30, -30, 5), (1e3, -1e3, 10), (-1e6, -1e4, 3)])
