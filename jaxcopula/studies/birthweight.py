@@ -109,7 +109,10 @@ def _mode_and_factor(model: Model) -> tuple[Array, Array]:
 def _walk(
     key: Array, model: Model, mode: Array, factor: Array, num_draws: int, thinning: int = 1
 ) -> Array:
-    import blackjax  # slow to import, and not needed by those who bring their own draws
+    # Importing BlackJAX computes with JAX. At the top of this file that would fix the devices too
+    # early, and here it must be kept out of the trace.
+    with jax.ensure_compile_time_eval():
+        import blackjax
 
     # The step that is best for a normal posterior (Roberts, Gelman and Gilks, 1997).
     step_factor = 2.38 / math.sqrt(len(mode)) * factor
