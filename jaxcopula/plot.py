@@ -188,8 +188,8 @@ def _choose(available: list[str], requested: Sequence[str] | None) -> list[str]:
 def _edges(values: np.ndarray, share_cut: float) -> np.ndarray:
     """Bins over all but the far tails, which would squeeze the rest into one."""
     finite = values[np.isfinite(values)]
-    ends = np.quantile(finite, [share_cut, 1 - share_cut]) if len(finite) else (0, 0)
-    return np.histogram_bin_edges([], 36, tuple(map(float, ends)))
+    low, high = np.quantile(finite, [share_cut, 1 - share_cut]) if len(finite) else (0, 0)
+    return np.histogram_bin_edges([], 36, (float(low), float(high)))
 
 
 def _density(values: np.ndarray, edges: np.ndarray) -> np.ndarray:

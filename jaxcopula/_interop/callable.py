@@ -127,8 +127,9 @@ def _map(
     label: str,
 ) -> Any:
     """Apply a function to each position, or to batches of them, and stack what it returns."""
-    leaves, structure = jax.tree.flatten(positions)
-    leaves = [np.array(leaf, dtype=np.float64) for leaf in leaves]  # the function may write to them
+    structure: Any = jax.tree.structure(positions)
+    # Copies, because the function may write to them.
+    leaves = [np.array(leaf, dtype=np.float64) for leaf in jax.tree.leaves(positions)]
     count, step, results = len(leaves[0]), batch_size or 1, []
     with _progress_bar(label, count, progress) as report:
         for start in range(0, count, step):

@@ -31,8 +31,8 @@ def arviz_group(data: Any, group: str) -> Sites | None:
     """A group of an InferenceData (ArviZ 0.x) or a DataTree (1.x), without importing either."""
     if isinstance(data, dict) or not isinstance(data, Mapping):
         return None
-    if hasattr(data, "data_vars") and group == "posterior" and {"chain", "draw"} <= {*data.dims}:
-        dataset = data  # the posterior group itself
+    if group == "posterior" and {"chain", "draw"} <= {*getattr(data, "dims", ())}:
+        dataset: Any = data  # the posterior group itself
     elif group in data and hasattr(data[group], "data_vars"):
         dataset = data[group]
     else:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions import transforms
+from pymc.distributions import multivariate, transforms
 from pymc.logprob.transforms import ChainedTransform, CircularTransform
 from pymc.logprob.utils import replace_rvs_by_values
 from pymc.model.transform.conditioning import change_value_transforms
@@ -46,6 +46,8 @@ def _why_unnormalised(model: Any, variable: Any) -> str | None:
     parts = [x for x in ancestors([variable], blockers=others) if x.owner and x not in others]
     if any(type(part.owner.op).__name__ in _IMPROPER_OPS for part in parts):
         return "it is flat, in some direction at least. Give it a proper prior."
+    if "LKJ" in type(variable.owner.op).__name__ and not _normalises_lkj():
+        return "this PyMC gives the LKJ density's constant the wrong sign. Upgrade to PyMC 6.5."
     transform = model.rvs_to_transforms[variable]
     if transform is None:
         return None
@@ -59,6 +61,12 @@ def _why_unnormalised(model: Any, variable: Any) -> str | None:
             "pm.Truncated; for K exchangeable entries in order, add a pm.Potential of log K!."
         )
     return None
+
+
+def _normalises_lkj() -> bool:
+    """Asked of the installed PyMC itself: for one correlation and eta = 2, the constant is 3/4."""
+    constant = getattr(multivariate, "_lkj_normalizing_constant", None)
+    return constant is None or pt.as_tensor(constant(2.0, 2)).eval(mode="FAST_COMPILE") < 0
 
 
 def observations(model: Any) -> Iterator[np.ndarray]:

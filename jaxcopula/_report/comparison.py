@@ -258,7 +258,7 @@ def _close_ranks(
     names: list[str], score: np.ndarray, error: np.ndarray, probability: np.ndarray
 ) -> list[str]:
     error = np.nan_to_num(error)  # an unknown error has its own note, and hides no known one
-    for i in range(max(1, np.sum(probability >= _CONTENDER_PROBABILITY))):
+    for i in range(max(1, int(np.sum(probability >= _CONTENDER_PROBABILITY)))):
         gaps, errors = score[i] - score[i + 1 :], np.hypot(error[i], error[i + 1 :])
         for j in np.flatnonzero(gaps < DECISIVE_ERRORS * errors)[:1]:
             return [

@@ -95,6 +95,16 @@ def test_a_transform_whose_jacobian_is_constant():
     assert (position["x"].sum(), log_jacobian) == pytest.approx((0, 0))
 
 
+def test_an_lkj_prior_is_right_or_refused():
+    with pm.Model() as model:
+        pm.LKJCholeskyCov("x", n=2, eta=2.0, sd_dist=pm.LogNormal.dist(shape=2))
+    if pm.__version__.startswith("5."):
+        with pytest.raises(ValueError, match=r"'x' has no normalised prior.*wrong sign"):
+            jc.from_pymc(model)
+    else:
+        assert_integrates_to(jc.from_pymc(model), 0)
+
+
 def test_arguments_in_the_wrong_order():
     with pytest.raises(TypeError, match="comes first"):
         jc.from_pymc(as_arviz({"x": np.zeros((1, 5))}), pm.Model())
