@@ -1,38 +1,29 @@
 """A `Posterior` from a NumPyro model and its samples."""
 
-import contextlib
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxcopula._checks import Check, Findings, Severity
 from jaxcopula._interop.draws import arviz_group, check_divergences, select_chains
 from jaxcopula._interop.extras import import_extra
+from jaxcopula._interop.numpyro_samples import (
+    SAME_ARGUMENTS,
+    check_energy,
+    doubt_frozen_bounds,
+    thaw,
+)
 from jaxcopula._interop.sites import (
     SiteCoordinates,
-    Sites,
-    SiteTarget,
     flatten_draws,
     improper_priors,
 )
-from jaxcopula._numerics.staging import compiled, is_concrete
+from jaxcopula._numerics.staging import is_concrete
 from jaxcopula._posterior.build import build_posterior
 from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._posterior.target import evaluate
-
-_SAME_ARGUMENTS = "Pass the model, model_args and model_kwargs that were given to the sampler."
-
-ENERGY_MISMATCH = Check(
-    "energy_mismatch",
-    "The model's log density differs from the one that the sampler recorded, by amounts that vary "
-    "by {energy_gap:.3g} over the draws, so these are not its draws. " + _SAME_ARGUMENTS + " If "
-    'they are the same, keep the unconstrained draws: mcmc.run(..., extra_fields=("z.<site>",)).',
-)
 
 
 class _Samples(NamedTuple):
@@ -96,19 +87,19 @@ def from_numpyro(
     if source is None:
         return build(start=_start(coordinates, position, survey.shapes), findings=findings)
 
-    values = select_chains(source.values, survey.shapes, _SAME_ARGUMENTS)
+    values = select_chains(source.values, survey.shapes, SAME_ARGUMENTS)
     kept = {s: source.statistics[f"z.{s}"] for s in values if f"z.{s}" in source.statistics}
     draws, saturation = flatten_draws(coordinates, values, kept)
+    energy = source.statistics.get("potential_energy")
     suspects = [] if survey.replayed else [s for s in coordinates.moving_sites if s not in kept]
     if suspects and is_concrete(draws):
-        if isinstance(_last_free(source.mcmc), dict):
-            draws, saturation = _thaw(
-                coordinates, values, kept, suspects, source.mcmc, (model_args, model_kwargs or {})
-            )
+        if isinstance(getattr(source.mcmc and source.mcmc.last_state, "z", None), dict):
+            arguments = model_args, model_kwargs or {}
+            draws, saturation = thaw(coordinates, values, kept, suspects, source.mcmc, arguments)
         else:
-            findings |= _doubt_frozen_bounds(suspects, draws, target, source.statistics)
-    if (energy := source.statistics.get("potential_energy")) is not None:
-        findings |= _check_energy(evaluate(target, draws), energy)
+            findings |= doubt_frozen_bounds(suspects, draws, target, energy)
+    if energy is not None:
+        findings |= check_energy(evaluate(target, draws), energy)
     findings |= saturation | check_divergences(source.statistics.get("diverging"))
     return build(draws=draws, findings=findings)
 
@@ -143,67 +134,3 @@ def _start(
     given = {site: jnp.broadcast_to(jnp.asarray(x), shapes[site]) for site, x in position.items()}
     free = coordinates.to_free(coordinates.constrain(origin)[0] | given)
     return coordinates.layout.join(coordinates.layout.split(origin) | {s: free[s] for s in given})
-
-
-def _frozen_bound_message(sites: list[str]) -> str:
-    fields = tuple(f"z.{site}" for site in sites)
-    return (
-        f"The bounds of {', '.join(map(repr, sites))} depend on another site. In such a model "
-        "NumPyro's get_samples() returns wrong values, computed with the bounds at the sampler's "
-        f"start. Run mcmc.run(..., extra_fields={fields!r}) and pass the MCMC object itself."
-    )
-
-
-def _last_free(mcmc: Any) -> Any:
-    return getattr(getattr(mcmc, "last_state", None), "z", None)
-
-
-def _thaw(
-    coordinates: SiteCoordinates,
-    values: Sites,
-    kept: Sites,
-    suspects: list[str],
-    mcmc: Any,
-    arguments: tuple[Any, Any],
-) -> tuple[Array, Findings]:
-    """Recover draws that NumPyro constrained with frozen bounds, by undoing its own transform.
-
-    The sampler's last state is unconstrained, so it shows for each chain whether that worked.
-    """
-    candidates = [kept]
-    # This fails if the sampler has no such inverse, or made its bounds inside pmap or vmap.
-    with contextlib.suppress(TypeError, jax.errors.UnexpectedTracerError):
-        inverse = mcmc.sampler.postprocess_fn(*arguments)
-        candidates.insert(0, kept | inverse({s: values[s] for s in suspects}, invert=True))
-    for free in candidates:
-        draws, saturation = flatten_draws(coordinates, values, free)
-        ends = jax.vmap(coordinates.layout.split)(draws[:, -1])
-        last = _last_free(mcmc)
-        if all(np.allclose(np.ravel(ends[s]), np.ravel(last[s]), atol=1e-3) for s in suspects):
-            return draws, saturation
-    raise ValueError(_frozen_bound_message(suspects))
-
-
-def _doubt_frozen_bounds(
-    suspects: list[str], draws: Array, target: SiteTarget, statistics: Mapping[str, Any]
-) -> Findings:
-    """Bare samples do not say where they came from: refuse them if they are provably wrong."""
-    message = _frozen_bound_message(suspects)
-    if np.isnan(draws).any():
-        raise ValueError(f"Some draws are outside their bounds. {message}")
-    if (energy := statistics.get("potential_energy")) is None:
-        text = f"{message} Draws from any other source are not affected."
-        return Check.literal("frozen_bounds", text, Severity.CAUTION).fires()
-    if _check_energy(evaluate(target, draws), energy).values[ENERGY_MISMATCH.name]:
-        raise ValueError(message)
-    return Findings()
-
-
-@compiled
-def _check_energy(log_densities: Array, energy: Array) -> Findings:
-    # A constant offset is no fault of the draws, and converters differ on the sign of `lp`.
-    energy = energy.reshape(log_densities.shape).astype(log_densities.dtype)
-    usable = jnp.isfinite(log_densities)
-    gap = jnp.minimum(*(jnp.std(log_densities + sign * energy, where=usable) for sign in (1, -1)))
-    tolerance = 0.02 + 1e-5 * jnp.mean(jnp.abs(energy))
-    return ENERGY_MISMATCH.fires(gap > tolerance, energy_gap=gap)

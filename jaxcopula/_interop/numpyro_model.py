@@ -17,7 +17,7 @@ from jaxcopula._interop.extras import import_extra
 from jaxcopula._interop.program import Program
 from jaxcopula._interop.sites import SiteCoordinates, Sites, SiteTarget, trace_model
 from jaxcopula._numerics.staging import compiled, is_concrete
-from jaxcopula._posterior.transforms import Shape, Simplex
+from jaxcopula._posterior.transforms import NumPyroTransform, Shape, Simplex
 
 Model = Callable[[], Any]  # with its arguments bound
 Site = dict[str, Any]
@@ -82,8 +82,10 @@ def trace_numpyro(
             return _transform(site)(free[site["name"]]) if is_latent else None
 
         trace = _run(model, constrained)
-        terms = [_log_jacobian(trace[name], free[name]) for name in free]
-        return {name: trace[name]["value"] for name in free}, sum(terms, jnp.zeros(()))
+        # Not the trace's values: all that comes out of one scan would seem to be interdependent.
+        pairs = {name: _constrain(_transform(trace[name]), free[name]) for name in free}
+        log_jacobian = sum((term for _, term in pairs.values()), jnp.zeros(()))
+        return {name: value for name, (value, _) in pairs.items()}, log_jacobian
 
     def to_free(values: Sites) -> Sites:
         trace = _run(model, lambda site: values.get(site["name"]))
@@ -138,10 +140,8 @@ def _innermost(transform: Any) -> Any:
     return transform
 
 
-def _log_jacobian(site: Site, free: Array) -> Array:
-    transform = _transform(site)
-    terms = transform.log_abs_det_jacobian(free, site["value"])
-    return jnp.sum(jnp.broadcast_to(terms, free.shape[: free.ndim - transform.domain.event_dim]))
+def _constrain(transform: Any, free: Array) -> tuple[Array, Array]:
+    return NumPyroTransform(transform, elementwise=False).constrain(free)
 
 
 def _layers(distribution: Any) -> Iterator[Any]:

@@ -245,6 +245,17 @@ def test_sites_inside_scan():
     assert log_jacobian == pytest.approx(free.sum())
 
 
+def test_sites_that_share_a_scan_are_not_taken_for_moving_bounds():
+    def model():
+        def step(previous, _):
+            scale = numpyro.sample("scale", dist.Exponential())
+            return numpyro.sample("level", dist.Normal(previous, scale)), None
+
+        scan(step, 0.0, None, length=3)
+
+    assert jc.from_numpyro(model).coordinates.elementwise
+
+
 def test_simplexes_of_2_3_and_8_in_one_model():
     counts = [np.array([3, 5]), np.array([0, 4, 9]), np.arange(8)]
 

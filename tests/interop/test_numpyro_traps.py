@@ -41,7 +41,7 @@ def test_frozen_bounds_use_the_unconstrained_draws_where_kept(kept):
 
 
 def test_frozen_bounds_are_recovered_from_the_sampler():
-    mcmc = fit("potential_energy", num_samples=200)
+    mcmc = fit("potential_energy", num_samples=100, num_chains=3, chain_method="sequential")
     samples = mcmc.get_samples()
     assert np.any(samples["b"] > samples["a"]) or np.any(samples["a"] > samples["c"].T)
     posterior = jc.from_numpyro(frozen_bounds, mcmc)
