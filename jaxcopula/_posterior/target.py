@@ -102,7 +102,7 @@ def evaluate(target: Target, points: Array) -> Array:
     """The log density at each point: (..., dimension) -> (...)."""
     if isinstance(target, HostTarget):
         return target.log_densities(_host_rows(points)).reshape(points.shape[:-1])
-    return _evaluate(target, points)
+    return _finished(_evaluate(target, points))
 
 
 def evaluate_with_gradients(target: Target, points: Array) -> tuple[Array, Array]:
@@ -110,7 +110,7 @@ def evaluate_with_gradients(target: Target, points: Array) -> tuple[Array, Array
     if isinstance(target, HostTarget):
         values, gradients = target.log_densities_and_gradients(_host_rows(points))
         return values.reshape(points.shape[:-1]), gradients.reshape(points.shape)
-    return _evaluate_with_gradients(target, points)
+    return _finished(_evaluate_with_gradients(target, points))
 
 
 def has_hessian(target: Target, point: Array) -> bool:
@@ -127,6 +127,11 @@ def has_hessian(target: Target, point: Array) -> bool:
 @jax.jit
 def _hessian_product(target: Target, point: Array) -> Array:
     return jax.jvp(jax.grad(functools.partial(log_density, target)), (point,), (point,))[1]
+
+
+def _finished(results: Any) -> Any:
+    """Wait for the density. If it has a callback that uses JAX, a full queue would deadlock it."""
+    return jax.block_until_ready(results) if is_concrete(results) else results
 
 
 def _host_rows(points: Array) -> Array:
