@@ -15,6 +15,7 @@ _STEPS_A_ROUND = 60
 # Nearer than this, in standard deviations, plain Newton steps take over. They need no line
 # search, which rounding in the density would stall.
 _NEWTON_RANGE = 0.1
+_DAMPING = 1e-6
 
 LogDensity = Callable[[Array], Array]
 
@@ -72,10 +73,11 @@ def _expand(log_density: LogDensity, point: Array, batch_size: int | None) -> Ex
     curvatures = jnp.diagonal(hessian)
     hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
 
-    # Where there is next to no curvature, the slope is the only guide to a parameter's scale.
+    # On a straight slope Newton's step is endless. This damping keeps the gain that it promises
+    # near the size of the log density, and vanishes at the mode.
+    slopes = jnp.nan_to_num(gradient / jnp.sqrt(1 + jnp.abs(value)), posinf=0, neginf=0)
+    hessian += jnp.diag(_DAMPING * slopes**2)
     sizes = jnp.sqrt(jnp.abs(jnp.diagonal(hessian)))
-    curved = sizes > 1e-10 * jnp.abs(gradient) / jnp.sqrt(1 + jnp.abs(value))
-    sizes = jnp.where(curved, sizes, jnp.abs(gradient))
     scales = 1 / jnp.where(sizes > 0, sizes, 1)
     eigenvalues, vectors = jnp.linalg.eigh(scales[:, None] * hessian * scales)
     positive = jnp.where(jnp.abs(eigenvalues) > flat_eigenvalue(point.dtype), eigenvalues, 1)

@@ -79,14 +79,9 @@ BIRTHWEIGHT = {  # L1 and CL1, computed with SciPy
 
 @pytest.mark.parametrize("cell", cells("birthweight"))
 def test_the_printed_birthweight_cells(cell):
-    model = birthweight.model(cell["column"], cell["setting"])
-    # Columns of zeros let the models share a compilation. Each adds an independent Cauchy
-    # parameter, for which CL1 is exact and L1 is too low by log(pi) / 2.
-    spare = 14 - model.design.shape[1]
-    model = model._replace(design=np.pad(model.design, ((0, 0), (0, spare))))
+    model = birthweight.model(cell["column"], cell["setting"], pad_to=14)  # one compilation
     posterior = jc.from_logdensity(birthweight.log_density, np.zeros(14), (model,))
     found = float(METHODS[cell["method"]](posterior).log_evidence)
-    found += spare * np.log(np.pi) / 2 * (cell["method"] == "L1")
     expected = BIRTHWEIGHT[cell["setting"], cell["column"]][cell["method"] == "CL1"]
     assert found == pytest.approx(float(cell["mean"]), abs=0.05)
     assert found == pytest.approx(expected, abs=0.002)
@@ -141,7 +136,7 @@ def test_a_poisson_regression_on_raw_predictors_from_careless_starts():
         hessian = design.T * np.exp(design @ beta) @ design
         beta += np.linalg.solve(hessian, design.T @ (counts - np.exp(design @ beta)))
     expected = float(log_density(beta)) - np.linalg.slogdet(hessian / (2 * np.pi))[1] / 2
-    for start in rng.uniform(-2, 2, (20, 3)):  # the density is as low as -exp(300)
+    for start in rng.uniform(-2, 2, (200, 3)):  # the density is as low as -exp(300)
         result = jc.laplace(jc.from_logdensity(log_density, start))
         assert float(result.log_evidence) == pytest.approx(expected, abs=1e-6)
 
