@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from jaxcopula._replicate.checkpoint import write_atomically
+from jaxcopula._files import write_atomically
 from jaxcopula.studies._tables import report
 from jaxcopula.studies._tables.run import run_study
 from jaxcopula.studies._tables.study import Row

@@ -15,7 +15,7 @@ _BATCH_ELEMENTS = 2**19
 
 
 def largest_intermediate(jaxpr: Jaxpr) -> int:
-    """The most elements in any array that is computed from the inputs, and so grows with a batch."""
+    """The most elements in any array computed from the inputs, and so grows with a batch."""
     varying = {id(variable) for variable in jaxpr.invars}
     largest = 1
     for equation in jaxpr.eqns:

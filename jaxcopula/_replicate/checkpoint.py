@@ -1,17 +1,15 @@
 """A folder of finished replicates, from which a run that was stopped carries on."""
 
 import json
-import os
 import re
 import time
-import uuid
 import zipfile
 import zlib
-from collections.abc import Callable
 from pathlib import Path
-from typing import IO
 
 import numpy as np
+
+from jaxcopula._files import write_atomically
 
 FORMAT = "jaxcopula.replicate"
 FORMAT_VERSION = 1
@@ -146,16 +144,3 @@ class Checkpoint:
 
     def _refusal(self, problem: str, remedy: str = "Choose another folder.") -> ValueError:
         return ValueError(f"The checkpoint {self._folder} {problem}. Nothing was changed. {remedy}")
-
-
-def write_atomically(path: Path, write: Callable[[IO[bytes]], object]) -> None:
-    """Make ``path`` appear complete or not at all, even if the process is killed meanwhile."""
-    unfinished = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
-    try:
-        with unfinished.open("wb") as file:
-            write(file)
-            file.flush()
-            os.fsync(file.fileno())
-        unfinished.replace(path)
-    finally:
-        unfinished.unlink(missing_ok=True)

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 from jaxcopula._checks import Check, Severity
+from jaxcopula._files import write_atomically
 from jaxcopula._numerics.staging import is_concrete
-from jaxcopula._replicate.checkpoint import write_atomically
 from jaxcopula._report.bayes_factor import require_evidence
 from jaxcopula._result import Evidence
 

@@ -79,7 +79,7 @@ class TestTargetError:
         assert fired(result) == {"needs_proposals" if from_proposals else "needs_draws"}
 
     def test_few_distinct_draws_call_for_more_draws(self):
-        problem = Problem("cauchy")
+        problem = Problem("log_gamma")  # light tails, so that proposals have little variance
         draws = np.repeat(problem.draws()[:, :25], 40, axis=1)
         with pytest.warns(jc.EvidenceWarning, match="only more posterior draws"):
             jc.evidence(KEY, problem.posterior(draws), target_error=1e-9)

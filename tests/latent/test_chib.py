@@ -81,10 +81,11 @@ def test_lowers_for_accelerators_in_float32():
     assert "f64" not in text and "callback" not in text
 
 
-def test_new_data_do_not_trace_again(monkeypatch):
+def test_new_data_do_not_trace_again():
     estimate(GIBBS)
-    monkeypatch.setattr(conjugate, "_scaled_errors", lambda *_: pytest.fail("traced again"))
+    traces = conjugate.log_density.traces
     assert estimate(GIBBS, data=conjugate.simulate(1)).reliable
+    assert conjugate.log_density.traces == traces > 0
 
 
 def _gibbs(name, sample, log_prob=SLOPE.log_prob):
