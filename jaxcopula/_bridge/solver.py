@@ -19,7 +19,10 @@ _MAX_ITERATIONS = 100
 _CROSS_FITTING_INFLATION = 1.5
 # A region with the mass of about one effective draw may hold no draw and no proposal, and the fit
 # is no better there than elsewhere. This counts only when few draws meet a very close fit.
-_UNSEEN_DRAWS = 0.75
+_UNSEEN_DRAWS = 0.5
+# What a close fit leaves is in the tails, so the spread of the proposals is usually too small. The
+# variance allows for this many more proposals like the most extreme one.
+_UNSEEN_PROPOSALS = 2.0
 
 
 class LogRatios(NamedTuple):
@@ -72,11 +75,14 @@ def solve(ratios: LogRatios, proposal_worth: float = 1.0, start: Array | None = 
     effective_draws, draw_variance = _effective_size(draw_terms / jnp.mean(draw_terms))
     draw_variance *= jnp.where(ratios.cross_fitted, _CROSS_FITTING_INFLATION, 1)
     draw_variance += jnp.var(bounded) * (_UNSEEN_DRAWS / effective_draws) ** 2
-    block_means = jnp.mean(proposal_terms, axis=2) * num_proposals / jnp.sum(proposal_terms)
-    count = ratios.num_blocks * block_means.shape[1]
-    squares = jnp.sum(jnp.where(_filled(ratios)[..., 0], (block_means - 1) ** 2, 0))
+    deviations = jnp.where(
+        _filled(ratios), proposal_terms * num_proposals / jnp.sum(proposal_terms) - 1, 0
+    )
+    count = ratios.num_blocks * deviations.shape[1]
+    squares = jnp.sum(jnp.mean(deviations, axis=2) ** 2)
     # With few blocks the variance is itself uncertain: this is the variance of Student's t.
     proposal_variance = squares / (count * jnp.maximum(count - 3, 1))
+    proposal_variance += _UNSEEN_PROPOSALS * (jnp.max(jnp.abs(deviations)) / num_proposals) ** 2
 
     # The information in the two sides at equal weights, which for an exact fit is half the draws.
     shared = jnp.mean(jax.nn.sigmoid(estimate - ratios.draws))
