@@ -55,7 +55,7 @@ STUDY = Study(
     ],
     notes=(
         "Each replicate is a new chain of 10,000 random-walk Metropolis draws.",
-        "The paper's 50 births are unknown, so judge Table 6 by our GS, not by its figures.",
+        "The paper's 50 births are unknown, so judge Table 6 by our GS and evidence rows.",
         "Erratum: M2 is the model behind the printed figures, without the text's age^2 and lwt^2.",
     ),
 )
