@@ -49,7 +49,8 @@ def learned_harmonic_mean(seed: int, chosen: Problem, draws: np.ndarray) -> floa
     chains = harmonic.Chains(chosen.dimension)
     chains.add_chains_3d(pieces, np.stack([_batched(chosen)(piece) for piece in pieces]))
     training, held_out = harmonic.utils.split_data(chains, training_proportion=0.5)
-    model = harmonic.model.RealNVPModel(chosen.dimension, standardize=True, temperature=0.8)
+    # Its other flow, RealNVP, is quicker but often diverges here.
+    model = harmonic.model.RQSplineModel(chosen.dimension, standardize=True, temperature=0.8)
     model.fit(training.samples, epochs=20, key=jax.random.PRNGKey(seed))
     estimator = harmonic.Evidence(held_out.nchains, model)
     estimator.add_chains(held_out)
@@ -125,16 +126,18 @@ TOOLS = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--replicates", type=int, default=6)
-    count = parser.parse_args().replicates
+    parser.add_argument("--tools", nargs="+", choices=TOOLS, default=list(TOOLS))
+    options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     rows = []
-    for label, (module, estimate) in TOOLS.items():
+    for label in options.tools:
+        module, estimate = TOOLS[label]
         if importlib.util.find_spec(module) is None:
             continue
         errors, seconds = [], []
         for name in NAMES:
             misses = []
-            for seed, draws in enumerate(replicates(name, count)):
+            for seed, draws in enumerate(replicates(name, options.replicates)):
                 started = time.process_time()
                 with contextlib.redirect_stdout(io.StringIO()):
                     misses.append(estimate(seed, problem(name), draws) - problem(name).truth)
