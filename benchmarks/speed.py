@@ -45,9 +45,6 @@ def main() -> None:
     parser.add_argument("--r-replicates", type=int, default=1, help="a cell, in R; 0 skips R")
     parser.add_argument("--rows", type=Path, help="keep the study's rows in this JSON file")
     parser.add_argument("--float32", action="store_true")
-    parser.add_argument(
-        "--dimension", type=int, choices=(2, 5, 10), default=10, help="to time each method in"
-    )
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as cache:
         # The command goes first: once this process uses an accelerator, it holds its memory.
@@ -61,7 +58,8 @@ def main() -> None:
         print(f"JAX {jax.__version__}, {jax.device_count()} x {jax.devices()[0].device_kind}")
         count = max(options.warm_replicates, jax.device_count())
         print_study(options, count, cold, theirs)
-        print_methods(options.dimension, count, theirs)
+        for dimension in (2, 5, 10):
+            print_methods(dimension, count, theirs)
         print_growth(count)
 
 
