@@ -11,6 +11,7 @@ import math
 import os
 import resource
 import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -113,8 +114,6 @@ def time_r(num_replicates: int) -> RTimes:
 def time_random(cells: Sequence[Cell], methods: tuple[Method, ...], count: int) -> float:
     """Warm seconds a replicate, its draws included, as R's are."""
     fn = one_replicate(methods)
-    for cell in {cell.table: cell for cell in cells}.values():
-        timed(fn, count, cell.args)
     return sum(timed(fn, count, cell.args) for cell in cells) / (len(cells) * count)
 
 
@@ -123,17 +122,20 @@ def time_fixed(cells: Sequence[Cell], method: Method) -> float:
     fn, repeats = jax.vmap(one_replicate((method,)), (None, 0, 0)), 200
     args = tuple(jnp.stack(column) for column in zip(*(cell.args for cell in cells), strict=True))
     # In a larger batch, the compiler would see that the repeats are all the same.
-    timed(fn, jax.device_count(), args, batch_size=1)
     return timed(fn, repeats, args, batch_size=1) / (len(cells) * repeats)
 
 
 def timed(
     fn: Callable[..., Any], count: int, args: tuple[Any, ...], batch_size: int | None = None
 ) -> float:
-    started = time.perf_counter()
-    results = jc.replicate(jax.random.key(0), fn, count, batch_size, args=args, progress=False)
-    jax.block_until_ready(results)
-    return time.perf_counter() - started
+    """The median of three runs, which leaves out a first one that compiles."""
+    seconds = []
+    for _ in range(3):
+        started = time.perf_counter()
+        results = jc.replicate(jax.random.key(0), fn, count, batch_size, args=args, progress=False)
+        jax.block_until_ready(results)
+        seconds.append(time.perf_counter() - started)
+    return statistics.median(seconds)
 
 
 def print_growth(count: int) -> None:
@@ -152,7 +154,7 @@ def print_growth(count: int) -> None:
         (5, 100_000, count),
     ):
         args = skewt.cell(dimension, 3, 0.5).args
-        seconds = min(timed(fns[draws], replicates, args) for _ in range(2))
+        seconds = timed(fns[draws], replicates, args)
         peak = peak_gigabytes(resource.RUSAGE_SELF)
         print(
             f"| {dimension} | {draws:,} | {replicates} | {seconds:.2f} | {peak:.2f} |", flush=True
