@@ -44,8 +44,10 @@ def print_tables(study: Study, rows: Sequence[Row]) -> None:
         console.print(
             f"* In these cells {sum(row.flagged for row in marked)} of "
             f"{sum(row.replicates for row in marked)} runs were flagged as not reliable. They stay "
-            f"in the means, but for {sum(row.failed for row in marked)} with no finite estimate."
+            "in the means."
         )
+    if failed := sum(row.failed for row in marked):
+        console.print(f"  The means leave out {failed} with no finite estimate.")
     for note in study.notes:
         console.print(note)
 
