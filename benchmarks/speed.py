@@ -139,25 +139,32 @@ def timed(
 
 
 def print_growth(count: int) -> None:
-    print("\nGrowth of the five random methods together, warm\n")
-    print("| dimension | draws | replicates | seconds | peak GB so far |\n|---|---|---|---|---|")
     more_draws = partial(skewt.with_draws, count=100_000)
     fns = {
         10_000: one_replicate(RANDOM),
         100_000: one_replicate(tuple(replace(method, prepare=more_draws) for method in RANDOM)),
     }
-    for dimension, draws, replicates in (
-        (2, 10_000, count),
-        (10, 10_000, count),
-        (5, 10_000, count),
-        (5, 10_000, 10 * count),
-        (5, 100_000, count),
-    ):
-        args = skewt.cell(dimension, 3, 0.5).args
-        seconds = timed(fns[draws], replicates, args)
-        peak = peak_gigabytes(resource.RUSAGE_SELF)
+    seconds: dict[tuple[int, int, int], list[float]] = {
+        (2, 10_000, count): [],
+        (10, 10_000, count): [],
+        (5, 10_000, count): [],
+        (5, 10_000, 10 * count): [],
+        (5, 100_000, count): [],
+    }
+    peaks: dict[tuple[int, int, int], float] = {}
+    # Taking turns keeps a slow spell of the machine from falling on one size alone.
+    for _ in range(5):
+        for size, times in seconds.items():
+            dimension, draws, replicates = size
+            times.append(timed(fns[draws], replicates, skewt.cell(dimension, 3, 0.5).args))
+            peaks.setdefault(size, peak_gigabytes(resource.RUSAGE_SELF))
+    print("\nGrowth of the five random methods together, warm\n")
+    print("| dimension | draws | replicates | seconds | peak GB so far |\n|---|---|---|---|---|")
+    for size, times in seconds.items():
         print(
-            f"| {dimension} | {draws:,} | {replicates} | {seconds:.2f} | {peak:.2f} |", flush=True
+            "| {} | {:,} | {} | {:.2f} | {:.2f} |".format(
+                *size, statistics.median(times), peaks[size]
+            )
         )
 
 
