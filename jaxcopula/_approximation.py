@@ -83,10 +83,11 @@ class Approximation:
     def _flatten(self, position: Any) -> tuple[Array, tuple[int, ...]]:
         """Flat rows for a batch of positions, and the shape of the batch."""
         template = jax.eval_shape(lambda: self.coordinates.constrain(self.origin)[0])
+        structure: Any
         shapes, structure = jax.tree.flatten(template)
         leaves, found = jax.tree.flatten(position)
         batch = leaves[0].shape[: leaves[0].ndim - shapes[0].ndim] if leaves else ()
-        if found != structure or any(
+        if structure != found or any(
             leaf.shape != batch + one.shape for leaf, one in zip(leaves, shapes, strict=True)
         ):
             raise ValueError(

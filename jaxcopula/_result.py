@@ -107,13 +107,14 @@ def announce(
         messages := findings.messages(parameter_names, Severity.DOUBTFUL, Severity.CAUTION)
     ):
         warn(f"{method}: " + "\n".join(messages))
+    fingerprint: Any = np.uint32(0) if data_fingerprint is None else data_fingerprint
     return Evidence(
         log_evidence,
         std_error,
         findings.is_reliable(),
         findings.values,
         approximation,
-        np.uint32(0) if data_fingerprint is None else data_fingerprint,
+        fingerprint,
         method,
         findings.checks,
         parameter_names,

@@ -108,7 +108,7 @@ def margins(
     for ax in axes.flat[len(names) :]:
         ax.remove()
     handles = axes[0, 0].patches[0], axes[0, 0].lines[0]
-    labels = "posterior draws", f"fitted by {_label(result.method)}"
+    labels = "posterior draws", f"fitted by jc.{_label(result.method)}"
     figure.legend(handles, labels, loc="outside lower center", ncols=2, frameon=False)
     return figure
 
@@ -136,7 +136,7 @@ def overlap(result: Evidence, *, ax: Any = None) -> Any:
     ax.axvline(0, color="0.4", linewidth=1)
     ax.set(xlabel="log (posterior density / fitted density)", yticks=[])
     ax.set_title(
-        f"Overlap of {_label(result.method)}" + ("" if result.reliable else ": not reliable")
+        f"Overlap of jc.{_label(result.method)}" + ("" if result.reliable else ": not reliable")
     )
     ax.spines[["left", "top", "right"]].set_visible(False)
     ax.margins(y=0.25)

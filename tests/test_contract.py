@@ -63,7 +63,7 @@ def test_eager_jit_and_vmap_agree(method):
         np.testing.assert_allclose(getattr(batch, field), expected, atol=tolerance)
     assert_right(eager[1], -np.log(5))
     assert "2 of 2 reliable" in str(batch)
-    assert str(jax.tree.map(lambda leaf: leaf[1], batch)).startswith(f"Evidence by {method}")
+    assert str(jax.tree.map(lambda leaf: leaf[1], batch)).startswith(f"Evidence by jc.{method}")
 
 
 @every_estimator
@@ -150,7 +150,7 @@ def test_the_same_key_gives_the_same_result(method):
 @pytest.mark.parametrize("method", FROM_DRAWS)
 def test_misplaced_arguments_are_named(method):
     function, posterior = getattr(jc, method), SKEWED.posterior()
-    with pytest.raises(TypeError, match="a key, if any, comes first"):
+    with pytest.raises(TypeError, match=r"key.* comes first"):
         function(posterior, KEY)
     for key in (0, jax.random.split(KEY)):
         with pytest.raises(TypeError, match="one JAX key"):

@@ -160,6 +160,6 @@ def _find_root(ratios: LogRatios, log_odds: Array) -> tuple[Array, Array]:
         return better, low, high, better - estimate, iteration + 1
 
     zero, infinity = jnp.zeros((), dtype), jnp.full((), jnp.inf, dtype)
-    state = (zero, -infinity, infinity, infinity, jnp.int32(0))
+    state: tuple[Array, ...] = (zero, -infinity, infinity, infinity, jnp.int32(0))
     estimate, *_, iterations = jax.lax.while_loop(unfinished, improve, state)
     return estimate, iterations < _MAX_ITERATIONS

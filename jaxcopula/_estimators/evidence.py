@@ -188,7 +188,7 @@ def _judge(
 
 
 @compiled
-def _check_target(verdict: Verdict, target_error: Array) -> Findings:
+def _check_target(verdict: Verdict, target_error: Array | float) -> Findings:
     missed = verdict.std_error > target_error
     from_proposals = 2 * verdict.findings.values["proposal_error"] ** 2 > verdict.std_error**2
     proposals = NEEDS_PROPOSALS.fires(missed & from_proposals, target_error=target_error)

@@ -78,7 +78,9 @@ def _judge(key: Array, draws: Array, proposals: Proposals, values: Array) -> Ver
     first = at_pairs[0] + noise > at_pairs[1]
     pairs = proposals.points[-2 * count :].reshape(2, count, -1)
     probes = Scored(
-        jnp.where(first[:, None], *pairs), jnp.where(first, *at_pairs), proposal_ratios.ravel()
+        jnp.where(first[:, None], pairs[0], pairs[1]),
+        jnp.where(first, at_pairs[0], at_pairs[1]),
+        proposal_ratios.ravel(),
     )
     verdict = judge(draws, at_draws, ratios, probes)
     spent = Findings({"num_evaluations": jnp.asarray(len(values))})

@@ -39,6 +39,7 @@ class Architecture:
         # Layers alternate in direction, so no order of the parameters is the wrong one.
         layers = [_layer(blocks, index, deep) for index in range(2 if deep else 1)]
         weights = (_Weight(np.zeros(1), _TAIL_STRIDE), layers, _shapes(dimension))
+        self._structure: Any
         leaves, self._structure = jax.tree.flatten(weights, lambda x: isinstance(x, _Weight))
         self._shapes = [leaf.start.shape for leaf in leaves]
 

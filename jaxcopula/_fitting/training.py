@@ -94,7 +94,7 @@ def _loss_gradient(
     count = len(batch.points)
     nudge = jnp.finfo(weights.dtype).eps ** (1 / 3)
 
-    def sweep(_: int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def sweep(index: int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         points, emphasis, _, total, _, _ = carry
         log_q, pull_back = jax.vjp(log_prob, weights, points)
         in_weights, in_points = pull_back(emphasis)
@@ -113,7 +113,7 @@ def _loss_gradient(
         return points + moves, next_emphasis, factor, in_weights, carry[2], total
 
     ones, zeros = jnp.ones(count, weights.dtype), jnp.zeros_like(weights)
-    carry = batch.points, ones, ones[0], zeros, ones[0], zeros
+    carry: tuple[Array, ...] = batch.points, ones, ones[0], zeros, ones[0], zeros
     _, _, _, moved, factor, unmoved = jax.lax.fori_loop(0, 2, sweep, carry)
     return factor * (unmoved - moved)
 

@@ -15,14 +15,14 @@ _MAX_SHARE_DIVERGENT = 0.01
 
 MANY_DIVERGENCES = Check(
     "many_divergences",
-    "The sampler diverged on {num_divergences:,} draws, so it has probably missed part of the "
-    "posterior and the estimate would miss it too. Reparameterise (for example, non-centre a "
+    "The sampler diverged on {num_divergences:,} of its draws, so it has probably missed part of "
+    "the posterior and the estimate would miss it too. Reparameterise (for example, non-centre a "
     "hierarchical prior) or raise the target acceptance rate.",
 )
 FEW_DIVERGENCES = Check(
     "few_divergences",
-    "The sampler diverged on {num_divergences:,} draws: too few to reject the estimate, but worth "
-    "a run at a higher target acceptance rate.",
+    "The sampler diverged on {num_divergences:,} of its draws: too few to reject the estimate, "
+    "but worth a run at a higher target acceptance rate.",
     Severity.NOTE,
 )
 

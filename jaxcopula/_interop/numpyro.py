@@ -1,6 +1,7 @@
 """A `Posterior` from a NumPyro model and its samples."""
 
 import functools
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from jaxcopula._interop.extras import import_extra
 from jaxcopula._interop.numpyro_samples import (
     SAME_ARGUMENTS,
     check_energy,
+    check_spare_sites,
     doubt_frozen_bounds,
     thaw,
 )
@@ -67,7 +69,7 @@ def from_numpyro(
 
     if not callable(model):
         raise TypeError(
-            f"The model function comes first, not a {type(model).__name__}: "
+            f"The model function comes first, not this {type(model).__name__}: "
             "jc.from_numpyro(model, mcmc, model_args=...)."
         )
     if not isinstance(model_args, tuple | list):
@@ -76,7 +78,7 @@ def from_numpyro(
         )
     if samples is not None and position is not None:
         raise ValueError("Pass samples or position, not both: with samples, a draw is the start.")
-    bound = functools.partial(model, *model_args, **(model_kwargs or {}))
+    bound = _bind(model, model_args, model_kwargs or {})
     source = None if samples is None else _read(samples)
     survey = survey_model(bound, source.values if source else ())
     findings = survey.findings | improper_priors(survey.improper, allow_improper)
@@ -91,9 +93,12 @@ def from_numpyro(
     kept = {s: source.statistics[f"z.{s}"] for s in values if f"z.{s}" in source.statistics}
     draws, saturation = flatten_draws(coordinates, values, kept)
     energy = source.statistics.get("potential_energy")
+    last_position = getattr(source.mcmc and source.mcmc.last_state, "z", None)
+    if isinstance(last_position, dict):
+        findings |= check_spare_sites(last_position, survey.shapes)
     suspects = [] if survey.replayed else [s for s in coordinates.moving_sites if s not in kept]
     if suspects and is_concrete(draws):
-        if isinstance(getattr(source.mcmc and source.mcmc.last_state, "z", None), dict):
+        if isinstance(last_position, dict):
             arguments = model_args, model_kwargs or {}
             draws, saturation = thaw(coordinates, values, kept, suspects, source.mcmc, arguments)
         else:
@@ -102,6 +107,16 @@ def from_numpyro(
         findings |= check_energy(evaluate(target, draws), energy)
     findings |= saturation | check_divergences(source.statistics.get("diverging"))
     return build(draws=draws, findings=findings)
+
+
+def _bind(model: Callable[..., Any], args: Any, kwargs: Mapping[str, Any]) -> Callable[[], Any]:
+    try:
+        inspect.signature(model, follow_wrapped=False).bind(*args, **kwargs)
+    except TypeError as error:
+        raise TypeError(f"The model cannot be called: {error}. {SAME_ARGUMENTS}") from None
+    except ValueError:  # it has no signature to check
+        pass
+    return functools.partial(model, *args, **kwargs)
 
 
 def _read(samples: Any) -> _Samples:

@@ -5,7 +5,7 @@ first value. The sampler itself is right, and so are its last state and its reco
 """
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import jax
@@ -26,6 +26,22 @@ ENERGY_MISMATCH = Check(
     "by {energy_gap:.3g} over the draws, so these are not its draws. " + SAME_ARGUMENTS + " If "
     'they are the same, keep the unconstrained draws: mcmc.run(..., extra_fields=("z.<site>",)).',
 )
+
+
+def check_spare_sites(last_position: Sites, latent_sites: Collection[str]) -> Findings:
+    """Warn of continuous sites that the sampler moved and the model lacks."""
+    spare = [
+        site
+        for site, value in last_position.items()
+        if site not in latent_sites and jnp.issubdtype(value.dtype, jnp.floating)
+    ]
+    if not spare:
+        return Findings()
+    text = (
+        f"The sampler also moved {', '.join(map(repr, spare))}, which this model lacks, so it "
+        f"sampled another model or another parameterisation. {SAME_ARGUMENTS}"
+    )
+    return Check.literal("spare_sites", text, Severity.CAUTION).fires()
 
 
 def thaw(

@@ -40,7 +40,8 @@ class Sampler:
 
     def unflatten(self, names: Sequence[str], flat: Array) -> tuple[State, Array]:
         """The inverse of `flatten`, with the log determinant of its Jacobian."""
-        values, log_jacobian = {}, jnp.zeros((), flat.dtype)
+        values: State = {}
+        log_jacobian = jnp.zeros((), flat.dtype)
         edges = itertools.accumulate((len(self.labels([name])) for name in names), initial=0)
         for name, (start, stop) in zip(names, itertools.pairwise(edges), strict=True):
             value, term = self.coordinates[name].constrain(flat[start:stop])

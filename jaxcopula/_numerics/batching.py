@@ -38,7 +38,7 @@ def map_in_batches(
     count = points.shape[0]
     one_point = jax.ShapeDtypeStruct(points.shape[1:], points.dtype)
     traced, result_shape = jax.make_jaxpr(function, return_shape=True)(one_point)
-    structure = jax.tree.structure(result_shape)
+    structure: Any = jax.tree.structure(result_shape)
 
     @jax.vmap
     def on_batch(point: Array) -> Any:

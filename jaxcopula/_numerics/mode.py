@@ -130,5 +130,5 @@ def _stretch(log_density: LogDensity, start: Array, end: Array, skip: Array) -> 
         better = jnp.isfinite(value) & (value > best_value)
         return jnp.where(better, trial, best), value, 2 * trial - start, better
 
-    state = (end, jnp.full_like(end[0], -jnp.inf), end, ~skip)
+    state: tuple[Array, ...] = (end, jnp.full_like(end[0], -jnp.inf), end, ~skip)
     return jax.lax.while_loop(lambda state: state[-1], double, state)[0]

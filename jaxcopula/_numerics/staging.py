@@ -40,7 +40,8 @@ def static_field(**options: Any) -> Any:
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static_field,))
 def pytree_dataclass(cls: Class) -> Class:
     """Make a class an immutable dataclass that passes through `jit` and `vmap`."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    frozen: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    return jax.tree_util.register_dataclass(frozen)
 
 
 def is_concrete(tree: Any) -> bool:

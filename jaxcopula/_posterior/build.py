@@ -95,7 +95,8 @@ def from_draws(
 def chain_coordinates(chains: Any, bounds: Any) -> LeafCoordinates:
     """The coordinates of (chain, draw, ...) draws, once it is clear that their sizes will do."""
     position = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[2:], leaf.dtype), chains)
-    require_enough_draws(*jax.tree.leaves(chains)[0].shape[:2], count_parameters(position, bounds))
+    num_chains, num_draws = jax.tree.leaves(chains)[0].shape[:2]
+    require_enough_draws(num_chains, num_draws, count_parameters(position, bounds))
     return LeafCoordinates.build(position, bounds)
 
 

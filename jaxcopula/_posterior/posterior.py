@@ -27,7 +27,8 @@ class Posterior:
     def __repr__(self) -> str:
         shape = getattr(self.draws, "shape", None)
         draws = "no draws" if shape is None else f"{shape[-3]} x {shape[-2]} draws"
-        return f"Posterior({len(self.coordinates.names)} parameters, {draws})"
+        count = len(self.coordinates.names)
+        return f"Posterior({count} parameter{'s' * (count != 1)}, {draws})"
 
 
 def require_posterior(posterior: Posterior, method: str) -> None:
@@ -43,6 +44,8 @@ def require_posterior(posterior: Posterior, method: str) -> None:
 
 def require_draws(key: Array, posterior: Posterior, method: str) -> Array:
     """Check the arguments of an estimator that works from draws, and return the draws."""
+    if isinstance(key, Posterior):
+        raise TypeError(f"The key comes first: jc.{method}(key, posterior).")
     require_posterior(posterior, method)
     require_key(key, method)
     if posterior.draws is None:

@@ -206,7 +206,10 @@ def _prior_weights(prior: Any, names: list[str]) -> np.ndarray:
     if isinstance(prior, Mapping) or hasattr(prior, "to_dict"):  # a pandas Series has labels too
         prior = {str(name): weight for name, weight in prior.items()}
         if odd := sorted(set(prior) ^ set(names)):
-            raise ValueError(f"prior must name exactly the models, but differs in {_listed(odd)}.")
+            raise ValueError(
+                f"prior must name exactly the models, {_listed(names)}. "
+                f"Missing or unknown: {_listed(odd)}."
+            )
         prior = [prior[name] for name in names]
     weights = np.ones(len(names)) if prior is None else np.asarray(prior, dtype=float)
     if weights.shape != (len(names),):

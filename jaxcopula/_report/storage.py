@@ -14,6 +14,7 @@ from jaxcopula._checks import Check, Severity
 from jaxcopula._files import write_atomically
 from jaxcopula._numerics.staging import is_concrete
 from jaxcopula._report.bayes_factor import require_evidence
+from jaxcopula._report.comparison import Comparison
 from jaxcopula._result import Evidence
 
 FORMAT = "jaxcopula.evidence"
@@ -37,6 +38,8 @@ def save(path: str | os.PathLike[str], results: Evidence | Mapping[str, Evidence
         raise TypeError(
             f"The path comes first, not a {type(path).__name__}: jc.save(path, result)."
         )
+    if isinstance(results, Comparison):
+        raise TypeError("Save the dict of results that was compared, or use comparison.to_csv().")
     if not is_concrete(results):
         raise TypeError("A result cannot be saved inside jit or vmap. Return it, then save it.")
     document: dict[str, Any] = {"format": FORMAT, "version": VERSION}

@@ -49,7 +49,7 @@ def describe(result: Evidence) -> str:
         error_text = "unknown: this method has a bias that it cannot measure"
         verdict = "no fault found, but an approximation: jc.evidence gives an error bar"
     lines = [
-        f"Evidence by {method}" + (f" ({', '.join(costs)})" if costs else ""),
+        f"Evidence by jc.{method}" + (f" ({', '.join(costs)})" if costs else ""),
         f"  log evidence    {float(result.log_evidence):.{places}f}",
         f"  standard error  {error_text}",
         f"  verdict         {verdict if result.reliable else 'NOT RELIABLE'}",
@@ -81,7 +81,7 @@ def _describe_batch(result: Evidence, method: str) -> str:
     reliable = np.asarray(result.reliable)
     estimates = np.array2string(np.asarray(result.log_evidence), precision=4, threshold=8)
     lines = [
-        f"Evidence by {method}: a batch of shape {reliable.shape}",
+        f"Evidence by jc.{method}: a batch of shape {reliable.shape}",
         f"  log evidence    {estimates}",
         f"  verdict         {reliable.sum()} of {reliable.size} reliable",
     ]

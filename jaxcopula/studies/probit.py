@@ -57,7 +57,8 @@ def simulate(*, heteroscedastic: bool = True, seed: int = 0) -> Model:
     effects = _MU_SCALE * random.standard_normal((_NUM_WOMEN, 1))
     noise = np.exp(scenarios @ _DELTA / 2) * random.standard_normal((_NUM_WOMEN, len(scenarios)))
     answers = design @ _BETA + effects + noise > 0
-    return jax.tree.map(jnp.asarray, Model(answers, design, scenarios if heteroscedastic else None))
+    noise_design = jnp.asarray(scenarios) if heteroscedastic else None
+    return Model(jnp.asarray(answers), jnp.asarray(design), noise_design)
 
 
 def log_density(model: Model) -> Callable[..., Array]:

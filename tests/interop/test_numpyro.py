@@ -356,3 +356,22 @@ def test_float32():
         result = estimate(jc.from_numpyro(model, samples))
         assert result.log_evidence.dtype == np.float32
         assert_right(result, 10 * (np.log(45) + special.betaln(3, 9)))
+
+
+def test_forgotten_model_args_are_named():
+    with pytest.raises(TypeError, match=r"missing a required argument: 'y'.*model_args"):
+        jc.from_numpyro(lambda y: numpyro.sample("y", dist.Normal(), obs=y))
+
+
+def test_the_fit_of_a_larger_model_gets_a_warning():
+    def smaller():
+        numpyro.sample("mean", dist.Normal())
+
+    def larger():
+        smaller()
+        numpyro.sample("spread", dist.Normal())
+
+    mcmc = MCMC(NUTS(larger), num_warmup=100, num_samples=500, progress_bar=False)
+    mcmc.run(jax.random.key(0))
+    with pytest.warns(jc.EvidenceWarning, match="also moved 'spread'"):
+        jc.laplace(jc.from_numpyro(smaller, mcmc))
