@@ -12,10 +12,14 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 # Elements in a batch's largest intermediate array. This is small enough to stay in a processor's
 # cache, and to leave room for a caller's own vmap over replicates.
 _BATCH_ELEMENTS = 2**19
+# Before 0.11.2, a batch of these waits on the CPU's thread pool from inside it. As many of them at
+# once as there are cores, as in a density with a covariance matrix, then wait for ever.
+_LAPACK = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"}
+_LAPACK_CAN_DEADLOCK = jax.__version_info__ < (0, 11, 2)
 
 
 def largest_intermediate(jaxpr: Jaxpr) -> int:
-    """The most elements in any array computed from the inputs, and so grows with a batch."""
+    """The most elements in any array computed from the inputs, which grows with a batch."""
     varying = {id(variable) for variable in jaxpr.invars}
     largest = 1
     for equation in jaxpr.eqns:
@@ -26,6 +30,29 @@ def largest_intermediate(jaxpr: Jaxpr) -> int:
         inner = [largest_intermediate(body) for body in jaxprs_in_params(equation.params)]
         largest = max(largest, *sizes, *inner, 1)
     return largest
+
+
+def factorises_input(jaxpr: Jaxpr, varies: list[bool]) -> bool:
+    """Whether LAPACK is given a matrix that depends on the inputs that vary."""
+    varying = {id(variable) for variable, flag in zip(jaxpr.invars, varies, strict=True) if flag}
+    for equation in jaxpr.eqns:
+        flags = [id(variable) in varying for variable in equation.invars]
+        if not any(flags):
+            continue
+        if equation.primitive.name in _LAPACK and flags[0]:
+            return True
+        is_call = equation.primitive.name == "jit"
+        for body in jaxprs_in_params(equation.params):
+            if factorises_input(body, flags if is_call else [True] * len(body.invars)):
+                return True
+        varying.update(id(variable) for variable in equation.outvars)
+    return False
+
+
+def _automatic_size(jaxpr: Jaxpr) -> int:
+    if _LAPACK_CAN_DEADLOCK and jax.default_backend() == "cpu" and factorises_input(jaxpr, [True]):
+        return 1
+    return max(1, _BATCH_ELEMENTS // largest_intermediate(jaxpr))
 
 
 def map_in_batches(
@@ -45,7 +72,7 @@ def map_in_batches(
         return structure.unflatten(jax.core.eval_jaxpr(traced.jaxpr, traced.consts, point))
 
     if batch_size is None:
-        batch_size = max(1, _BATCH_ELEMENTS // largest_intermediate(traced.jaxpr))
+        batch_size = _automatic_size(traced.jaxpr)
     num_batches = -(-count // batch_size)
     if num_batches <= 1:
         return on_batch(points)

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxcopula._numerics.batching import largest_intermediate, map_in_batches
+from jaxcopula._numerics.batching import factorises_input, largest_intermediate, map_in_batches
 
 
 @pytest.mark.parametrize("batch_size", [None, 1, 4, 100])
@@ -30,3 +30,12 @@ def test_memory_does_not_grow_with_the_number_of_points():
         return program.memory_analysis().temp_size_in_bytes
 
     assert memory(20_000) < 50e6  # all at once would take 16 GB
+
+
+def test_only_a_matrix_that_varies_counts_as_factorised():
+    def log_density(mean, covariance):
+        return jax.scipy.stats.multivariate_normal.logpdf(jnp.ones(2), mean, covariance)
+
+    jaxpr = jax.make_jaxpr(jax.jit(log_density))(jnp.zeros(2), jnp.eye(2)).jaxpr
+    assert factorises_input(jaxpr, [False, True])
+    assert not factorises_input(jaxpr, [True, False])
