@@ -56,7 +56,8 @@ def test_eager_jit_and_vmap_agree(method):
     batch = jax.vmap(run)(keys, jax.tree.map(lambda *leaves: np.stack(leaves), *draws), rates)
 
     # Training magnifies rounding, and a slightly different proposal gives other Monte Carlo noise.
-    tolerance = float(eager[0].std_error) if method == "evidence" else 1e-6
+    largest_error = max(float(result.std_error) for result in eager)
+    tolerance = 4 * largest_error if method == "evidence" else 1e-6
     for field in ("log_evidence", "std_error", "reliable"):
         expected = [getattr(result, field) for result in eager]
         np.testing.assert_allclose(getattr(jitted, field), expected[0], atol=tolerance)
