@@ -8,8 +8,6 @@ own. The normal family has a closed form, which the benchmark integrates on a gr
 
 import argparse
 import multiprocessing
-import resource
-import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -23,6 +21,7 @@ from jax.scipy.stats import norm
 from scipy import special, stats
 
 import jaxcopula as jc
+from benchmarks.memory import peak_gigabytes
 
 NUM_DRAWS = 500
 PRIOR_SCALE = 2.0
@@ -94,12 +93,10 @@ def measure(family: str, num_clusters: int) -> str:
         )
         seconds.append(time.process_time() - started)
     truth = f"{exact_normal(data, clusters, fit):.4f}" if family == "normal" else "unknown"
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    gigabytes = peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
     return (
         f"| {num_clusters:,} | {len(clusters):,} | {result.log_evidence:.4f} "
         f"({result.std_error:.4f}) | {truth} | {'yes' if result.reliable else 'NO'} "
-        f"| {seconds[0]:.1f} | {seconds[1]:.2f} | {gigabytes:.2f} |"
+        f"| {seconds[0]:.1f} | {seconds[1]:.2f} | {peak_gigabytes():.2f} |"
     )
 
 

@@ -9,7 +9,6 @@ own. The exit status is 1 if a result is wrong and not flagged, or big data take
 import argparse
 import math
 import multiprocessing
-import resource
 import sys
 import time
 import warnings
@@ -22,6 +21,7 @@ import numpy as np
 from jax.scipy.stats import norm
 
 import jaxcopula as jc
+from benchmarks.memory import peak_gigabytes
 
 _WITHOUT_KEY = ("laplace", "copula_laplace")
 _POINT_TOLERANCE = 0.25  # for methods without a standard error
@@ -85,8 +85,7 @@ def _run(name: str, method: str) -> tuple[str, bool]:
     result = getattr(jc, method)(*keys, posterior)
     error, std_error = float(result.log_evidence) - truth, float(result.std_error)
     seconds = time.perf_counter() - start
-    bytes_a_unit = 1 if sys.platform == "darwin" else 1024
-    gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_a_unit / 1e9
+    gigabytes = peak_gigabytes()
 
     right = abs(error) <= (_POINT_TOLERANCE if np.isnan(std_error) else 4 * std_error)
     flags = ", ".join(check.name for check in result.checks if result.diagnostics[check.name])

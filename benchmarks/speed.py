@@ -26,6 +26,7 @@ import jax
 import jax.numpy as jnp
 
 import jaxcopula as jc
+from benchmarks.memory import peak_gigabytes
 from jaxcopula._cli import process
 from jaxcopula.studies._tables import skewt
 from jaxcopula.studies._tables.run import one_replicate
@@ -157,7 +158,7 @@ def print_growth(count: int) -> None:
         for size, times in seconds.items():
             dimension, draws, replicates = size
             times.append(timed(fns[draws], replicates, skewt.cell(dimension, 3, 0.5).args))
-            peaks.setdefault(size, peak_gigabytes(resource.RUSAGE_SELF))
+            peaks.setdefault(size, peak_gigabytes())
     print("\nGrowth of the five random methods together, warm\n")
     print("| dimension | draws | replicates | seconds | peak GB so far |\n|---|---|---|---|---|")
     for size, times in seconds.items():
@@ -166,10 +167,6 @@ def print_growth(count: int) -> None:
                 *size, statistics.median(times), peaks[size]
             )
         )
-
-
-def peak_gigabytes(who: int) -> float:
-    return resource.getrusage(who).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def print_row(label: str, ours: float, theirs: float) -> None:
