@@ -92,19 +92,19 @@ def from_numpyro(
     values = select_chains(source.values, survey.shapes, SAME_ARGUMENTS)
     kept = {s: source.statistics[f"z.{s}"] for s in values if f"z.{s}" in source.statistics}
     draws, saturation = flatten_draws(coordinates, values, kept)
-    energy = source.statistics.get("potential_energy")
+    suspects = [s for s in coordinates.moving_sites if s not in kept]
+    may_be_frozen = bool(suspects) and not survey.replayed and is_concrete(draws)
     last_position = getattr(source.mcmc and source.mcmc.last_state, "z", None)
     if isinstance(last_position, dict):
         findings |= check_spare_sites(last_position, survey.shapes)
-    suspects = [] if survey.replayed else [s for s in coordinates.moving_sites if s not in kept]
-    if suspects and is_concrete(draws):
-        if isinstance(last_position, dict):
+        if may_be_frozen:
             arguments = model_args, model_kwargs or {}
             draws, saturation = thaw(coordinates, values, kept, suspects, source.mcmc, arguments)
-        else:
-            findings |= doubt_frozen_bounds(suspects, draws, target, energy)
-    if energy is not None:
+            may_be_frozen = False
+    if (energy := source.statistics.get("potential_energy")) is not None:
         findings |= check_energy(evaluate(target, draws), energy)
+    if may_be_frozen:
+        findings |= doubt_frozen_bounds(suspects, draws, findings)
     findings |= saturation | check_divergences(source.statistics.get("diverging"))
     return build(draws=draws, findings=findings)
 

@@ -14,9 +14,8 @@ import numpy as np
 from jax import Array
 
 from jaxcopula._checks import Check, Findings, Severity
-from jaxcopula._interop.sites import SiteCoordinates, Sites, SiteTarget, flatten_draws
+from jaxcopula._interop.sites import SiteCoordinates, Sites, flatten_draws
 from jaxcopula._numerics.staging import compiled
-from jaxcopula._posterior.target import evaluate
 
 SAME_ARGUMENTS = "Pass the model, model_args and model_kwargs that were given to the sampler."
 
@@ -91,17 +90,15 @@ def _as_frozen_last(values: Sites, anchors: Sites) -> Iterator[Sites]:
         yield {site: fitted(site, with_slope) for site in anchors}
 
 
-def doubt_frozen_bounds(
-    suspects: list[str], draws: Array, target: SiteTarget, energy: Any
-) -> Findings:
+def doubt_frozen_bounds(suspects: list[str], draws: Array, found: Findings) -> Findings:
     """Bare samples do not say where they came from: refuse them if they are provably wrong."""
     message = _frozen_bound_message(suspects)
     if np.isnan(draws).any():
         raise ValueError(f"Some draws are outside their bounds. {message}")
-    if energy is None:
+    if ENERGY_MISMATCH.name not in found.values:  # the sampler recorded no energies
         text = f"{message} Draws from any other source are not affected."
         return Check.literal("frozen_bounds", text, Severity.CAUTION).fires()
-    if check_energy(evaluate(target, draws), energy).values[ENERGY_MISMATCH.name]:
+    if found.values[ENERGY_MISMATCH.name]:
         raise ValueError(message)
     return Findings()
 
