@@ -55,12 +55,12 @@ def test_eager_jit_and_vmap_agree(method):
     jitted = jax.jit(run)(keys[0], draws[0], rates[0])
     batch = jax.vmap(run)(keys, jax.tree.map(lambda *leaves: np.stack(leaves), *draws), rates)
 
-    # Training magnifies rounding, and a slightly different proposal gives other Monte Carlo noise.
+    # A batch rounds differently, training magnifies that, and another proposal has other noise.
     largest_error = max(float(result.std_error) for result in eager)
     tolerance = 4 * largest_error if method == "evidence" else 1e-6
     for field in ("log_evidence", "std_error", "reliable"):
         expected = [getattr(result, field) for result in eager]
-        np.testing.assert_allclose(getattr(jitted, field), expected[0], atol=tolerance)
+        np.testing.assert_allclose(getattr(jitted, field), expected[0], atol=1e-6)
         np.testing.assert_allclose(getattr(batch, field), expected, atol=tolerance)
     assert_right(eager[1], -np.log(5))
     assert "2 of 2 reliable" in str(batch)
@@ -151,7 +151,7 @@ def test_the_same_key_gives_the_same_result(method):
 @pytest.mark.parametrize("method", FROM_DRAWS)
 def test_misplaced_arguments_are_named(method):
     function, posterior = getattr(jc, method), SKEWED.posterior()
-    with pytest.raises(TypeError, match=r"key.* comes first"):
+    with pytest.raises(TypeError, match="The key comes first"):
         function(posterior, KEY)
     for key in (0, jax.random.split(KEY)):
         with pytest.raises(TypeError, match="one JAX key"):

@@ -73,8 +73,8 @@ def _expand(log_density: LogDensity, point: Array, batch_size: int | None) -> Ex
     curvatures = jnp.diagonal(hessian)
     hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
 
-    # On a straight slope Newton's step is endless. This damping keeps the gain that it promises
-    # near the size of the log density, and vanishes at the mode.
+    # On a straight slope Newton's step is endless. This damping keeps it within the line search's
+    # reach, and vanishes at the mode.
     slopes = jnp.nan_to_num(gradient / jnp.sqrt(1 + jnp.abs(value)), posinf=0, neginf=0)
     hessian += jnp.diag(_DAMPING * slopes**2)
     sizes = jnp.sqrt(jnp.abs(jnp.diagonal(hessian)))

@@ -70,5 +70,5 @@ def test_the_study_agrees_with_importance_sampling():
     )
     rows = run_study(study, num_replicates=1, seed=0, labels=["CJ", "CJ+CL"])
     truth = importance_sample(probit.simulate())
-    # One replicate's standard deviation is about 0.25.
+    # One replicate's standard deviation is about 0.35.
     assert [row.mean for row in rows] == pytest.approx([truth, truth], abs=1)
