@@ -10,10 +10,10 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.special import ndtri
 
+from jaxcopula._arguments import require_count, require_key
 from jaxcopula._densities.base import Density, DensityWithMargins
 from jaxcopula._numerics.staging import compiled, is_concrete, pytree_dataclass
 from jaxcopula._posterior.coordinates import Coordinates
-from jaxcopula._posterior.posterior import require_count, require_key
 
 # The trapezoid rule over normal scores, which converges geometrically for smooth integrands.
 _QUADRATURE_SCORES = np.linspace(-8.0, 8.0, 1025)

@@ -11,6 +11,7 @@ from jaxcopula._checks import Check, Findings, Severity, raise_if_unusable, warn
 from jaxcopula._densities.base import Density
 from jaxcopula._numerics.staging import compiled, is_concrete, pytree_dataclass, static_field
 from jaxcopula._posterior.posterior import Posterior
+from jaxcopula._text import describe
 
 NOT_FINITE = Check(
     "not_finite",
@@ -62,8 +63,6 @@ class Evidence:
         return Findings(self.diagnostics, self.checks).messages(self.parameter_names)
 
     def __repr__(self) -> str:
-        from jaxcopula._report.text import describe  # the report layer imports this module
-
         return describe(self)
 
 

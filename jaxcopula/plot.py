@@ -7,14 +7,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcopula._interop.extras import import_extra
+from jaxcopula._arguments import require_count
+from jaxcopula._extras import import_extra
 from jaxcopula._numerics.staging import compiled
 from jaxcopula._posterior.coordinates import entry_names, leaf_names
-from jaxcopula._posterior.posterior import Posterior, require_count
+from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._report.bayes_factor import require_evidence
 from jaxcopula._report.comparison import Comparison, compare
-from jaxcopula._report.text import printable
 from jaxcopula._result import Evidence
+from jaxcopula._text import printable
 
 __all__ = ["comparison", "margins", "overlap"]
 

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcopula._arguments import require_count
 from jaxcopula._bridge.agreement import Scored
 from jaxcopula._bridge.folds import fold, fold_rows
 from jaxcopula._bridge.solver import LogRatios
 from jaxcopula._bridge.verdict import Verdict, as_log_density, judge
 from jaxcopula._densities.base import Density
 from jaxcopula._numerics.staging import compiled
-from jaxcopula._posterior.posterior import require_count
 from jaxcopula._posterior.target import Target, evaluate
 
 MIN_PROPOSALS = 64

@@ -13,7 +13,7 @@ from rich.console import Console
 from jaxcopula._cli import process
 from jaxcopula._cli.demo import run_demo
 from jaxcopula._cli.study import STUDIES, run_study_command
-from jaxcopula._report.text import printable
+from jaxcopula._text import printable
 
 _INTERRUPTED = 130
 _BROKEN_PIPE = 141

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcopula._arguments import require_count
 from jaxcopula._bridge.folds import fold, fold_rows
 from jaxcopula._bridge.independent import proposal_count
 from jaxcopula._bridge.quasi import (
@@ -29,7 +30,7 @@ from jaxcopula._fitting.scores import Sample
 from jaxcopula._fitting.training import fit_flow
 from jaxcopula._numerics import loops
 from jaxcopula._numerics.staging import compiled, is_concrete
-from jaxcopula._posterior.posterior import Posterior, require_count, require_draws
+from jaxcopula._posterior.posterior import Posterior, require_draws
 from jaxcopula._posterior.target import evaluate, evaluate_with_gradients
 from jaxcopula._result import Evidence, conclude
 

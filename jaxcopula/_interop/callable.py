@@ -2,22 +2,21 @@
 
 import contextlib
 import functools
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
-from rich import progress as bars
-from rich.console import Console
 
+from jaxcopula._arguments import require_count
 from jaxcopula._numerics.staging import compiled, pytree_dataclass, static_field
 from jaxcopula._posterior.arrays import as_chains
 from jaxcopula._posterior.build import build_posterior, chain_coordinates, unconstrain_draws
 from jaxcopula._posterior.coordinates import Coordinates
-from jaxcopula._posterior.posterior import Posterior, require_count
+from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._posterior.target import HostTarget
+from jaxcopula._progress import show_progress
 
 _QUIET_SECONDS = 0.5  # a quicker pass would only flicker
 
@@ -131,7 +130,9 @@ def _map(
     # Copies, because the function may write to them.
     leaves = [np.array(leaf, dtype=np.float64) for leaf in jax.tree.leaves(positions)]
     count, step, results = len(leaves[0]), batch_size or 1, []
-    with _progress_bar(label, count, progress) as report:
+    # An estimator makes several passes, so each bar clears itself unless it was asked for.
+    bar = show_progress(label, count, delay=0 if progress else _QUIET_SECONDS, keep=bool(progress))
+    with contextlib.nullcontext(lambda count: None) if progress is False else bar as advance:
         for start in range(0, count, step):
             stop = min(start + step, count)
             index = start if batch_size is None else slice(start, stop)
@@ -145,7 +146,7 @@ def _map(
                     f"{[np.shape(x) for x in _parts(result)]}. Sum over the other axes only."
                 )
             results.append(result)
-            report(stop)
+            advance(stop - start)
     join: Any = np.stack if batch_size is None else np.concatenate
     return jax.tree.map(lambda *parts: join(parts).astype(float), *results, is_leaf=_is_vector)
 
@@ -156,27 +157,3 @@ def _is_vector(node: Any) -> bool:
 
 def _parts(result: Any) -> list[Any]:
     return jax.tree.leaves(result, is_leaf=_is_vector)
-
-
-@contextlib.contextmanager
-def _progress_bar(label: str, total: int, show: bool | None) -> Iterator[Callable[[int], None]]:
-    console = Console(stderr=True)
-    columns = bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeRemainingColumn()
-    # An estimator makes several passes, so each bar clears itself unless it was asked for.
-    bar = bars.Progress(label, *columns, console=console, transient=not show, redirect_stdout=False)
-    task = bar.add_task(label, total=total)
-    wanted = (console.is_terminal or console.is_jupyter) if show is None else show
-    due = time.monotonic() + (0 if show else _QUIET_SECONDS)
-
-    def report(done: int) -> None:
-        nonlocal due
-        if wanted and (time.monotonic() >= due or (done == total and bar.live.is_started)):
-            bar.update(task, completed=done)
-            bar.start()
-            due = time.monotonic() + 0.1
-
-    try:
-        yield report
-    finally:
-        if bar.live.is_started:
-            bar.stop()

@@ -7,8 +7,8 @@ import jax
 from jax import Array
 
 from jaxcopula._approximation import Approximation
+from jaxcopula._extras import import_extra
 from jaxcopula._interop.array_view import ArrayView
-from jaxcopula._interop.extras import import_extra
 from jaxcopula._result import Evidence
 
 

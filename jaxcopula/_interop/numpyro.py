@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcopula._extras import import_extra
 from jaxcopula._interop.draws import arviz_group, check_divergences, select_chains
-from jaxcopula._interop.extras import import_extra
 from jaxcopula._interop.numpyro_samples import (
     SAME_ARGUMENTS,
     check_energy,

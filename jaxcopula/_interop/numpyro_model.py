@@ -12,8 +12,8 @@ from numpyro.distributions import biject_to, constraints, transforms
 from numpyro.infer import util
 
 from jaxcopula._checks import Check, Findings, Severity
+from jaxcopula._extras import import_extra
 from jaxcopula._interop.draws import fingerprint
-from jaxcopula._interop.extras import import_extra
 from jaxcopula._interop.program import Program
 from jaxcopula._interop.sites import SiteCoordinates, Sites, SiteTarget, trace_model
 from jaxcopula._numerics.staging import compiled, is_concrete

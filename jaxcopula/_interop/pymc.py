@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcopula._extras import import_extra
 from jaxcopula._interop.draws import arviz_group, check_divergences, fingerprint, select_chains
-from jaxcopula._interop.extras import import_extra
 from jaxcopula._interop.sites import flatten_draws, improper_priors
 from jaxcopula._posterior.build import build_posterior
 from jaxcopula._posterior.posterior import Posterior

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcopula._arguments import require_count
 from jaxcopula._checks import Check, Findings, Severity
 from jaxcopula._interop.program import Program
 from jaxcopula._numerics.staging import compiled, pytree_dataclass, static_field
 from jaxcopula._posterior.coordinates import entry_names, split_flat
-from jaxcopula._posterior.posterior import require_count
 from jaxcopula._posterior.screening import require_size
 from jaxcopula._posterior.transforms import Shape
 

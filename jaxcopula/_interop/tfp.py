@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcopula._extras import import_extra
 from jaxcopula._interop.draws import arviz_group, fingerprint, select_chains
-from jaxcopula._interop.extras import import_extra
 from jaxcopula._interop.sites import SiteCoordinates, Sites, SiteTarget, flatten_draws, trace_model
 from jaxcopula._posterior.build import build_posterior
 from jaxcopula._posterior.posterior import Posterior

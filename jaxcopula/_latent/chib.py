@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcopula._arguments import require_count, require_key
 from jaxcopula._bridge.agreement import check_mixing
 from jaxcopula._checks import Check, Findings, Severity, raise_if_unusable
 from jaxcopula._latent.blocks import (
@@ -26,7 +27,6 @@ from jaxcopula._latent.sampler import Sampler, State, build_sampler
 from jaxcopula._numerics.chains import variance_of_mean
 from jaxcopula._numerics.staging import compiled
 from jaxcopula._posterior.build import from_logdensity
-from jaxcopula._posterior.posterior import require_count, require_key
 from jaxcopula._posterior.screening import screen_draws
 from jaxcopula._posterior.target import evaluate
 from jaxcopula._result import Evidence, announce

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcopula._arguments import require_count
 from jaxcopula._checks import Check, Findings, Severity, raise_if_unusable
 from jaxcopula._numerics.staging import is_concrete, pytree_dataclass, static_field
-from jaxcopula._posterior.posterior import require_count
 
 CLUSTER_OUT_OF_RANGE = Check(
     "cluster_out_of_range",

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcopula._arguments import require_count
 from jaxcopula._checks import Check, Findings
 from jaxcopula._latent.clusters import ClusteredModel, Integrands, clustered_model
 from jaxcopula._latent.effect_modes import Frames, find_frames
 from jaxcopula._numerics.staging import compiled, pytree_dataclass, static_field
-from jaxcopula._posterior.posterior import require_count
 
 QUADRATURE_NOT_CONVERGED = Check(
     "quadrature_not_converged",

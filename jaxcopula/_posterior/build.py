@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcopula._arguments import require_count
 from jaxcopula._checks import Check, Findings, Severity, raise_if_unusable
 from jaxcopula._numerics.staging import compiled
 from jaxcopula._posterior.arrays import as_chains, as_position
 from jaxcopula._posterior.coordinates import Coordinates, LeafCoordinates, count_parameters
-from jaxcopula._posterior.posterior import Posterior, require_count
+from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._posterior.screening import require_enough_draws, require_size, screen_draws
 from jaxcopula._posterior.target import (
     FunctionTarget,

@@ -1,8 +1,8 @@
 """The input of every estimator."""
 
-import jax
 from jax import Array
 
+from jaxcopula._arguments import require_key
 from jaxcopula._checks import Findings
 from jaxcopula._numerics.staging import pytree_dataclass
 from jaxcopula._posterior.coordinates import Coordinates
@@ -54,17 +54,3 @@ def require_draws(key: Array, posterior: Posterior, method: str) -> Array:
             "jc.from_draws, or use jc.laplace or jc.copula_laplace, which need no draws."
         )
     return posterior.draws
-
-
-def require_key(key: Array, method: str) -> None:
-    """Refuse anything but a single JAX key, typed or raw."""
-    dtype = getattr(key, "dtype", None)
-    is_typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
-    if not (key.ndim == 0 if is_typed else dtype == "uint32" and key.ndim == 1):
-        raise TypeError(f"{method} needs one JAX key, such as jax.random.key(0), not {key!r}.")
-
-
-def require_count(name: str, value: object, minimum: int = 1) -> None:
-    """Refuse an option that is not a whole number of at least `minimum`."""
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < minimum:
-        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxcopula._arguments import is_key
 from jaxcopula._replicate import hosts
-from jaxcopula._replicate.program import Program, is_key
+from jaxcopula._replicate.program import Program
 
 _AXIS = "replicates"
 # A CPU gains nothing from a batch much larger than its caches.

@@ -11,6 +11,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from jaxcopula._arguments import is_key
+
 _MEMORY_ADDRESS = re.compile(r"0x[0-9a-f]+")
 
 
@@ -65,11 +67,6 @@ class Program:
     def fingerprint(self) -> str:
         """A digest of every operation and constant, the same in any process."""
         return _digest_jaxpr(self.jaxpr, {})
-
-
-def is_key(array: Any) -> bool:
-    """Whether this is an array (or the type of an array) of typed random keys."""
-    return hasattr(array, "dtype") and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def without_key_type(array: Any) -> Any:

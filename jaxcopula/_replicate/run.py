@@ -1,6 +1,5 @@
 """`replicate`: the loop over batches, with its checkpoint, progress and final check."""
 
-import operator
 import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -11,14 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcopula._arguments import is_key, require_count
 from jaxcopula._numerics.staging import is_concrete
 from jaxcopula._posterior.target import as_pytree_function
+from jaxcopula._progress import show_progress
 from jaxcopula._replicate import hosts
 from jaxcopula._replicate.batches import choose_batch_size, run_batches
 from jaxcopula._replicate.checkpoint import Checkpoint
 from jaxcopula._replicate.failures import warn_of_failures
-from jaxcopula._replicate.program import Program, digest_arrays, is_key
-from jaxcopula._replicate.progress import show_progress
+from jaxcopula._replicate.program import Program, digest_arrays
 
 _MOST_REPLICATES = 2**31  # their indices, with the last batch's padding, must fit in 32 bits
 
@@ -76,9 +76,11 @@ def replicate(
         raise TypeError(f"`fn` must be a function of a random key, not {type(fn).__name__}.")
     if not isinstance(args, tuple | list):
         raise TypeError("`args` must be a tuple: write `args=(data,)` for a single argument.")
-    num_replicates = _positive_integer("num_replicates", num_replicates)
+    num_replicates = require_count("`num_replicates`", num_replicates)
+    if num_replicates > _MOST_REPLICATES:
+        raise ValueError(f"`num_replicates` can be at most {_MOST_REPLICATES:,}.")
     if batch_size is not None:
-        batch_size = _positive_integer("batch_size", batch_size)
+        batch_size = require_count("`batch_size`", batch_size)
 
     # As an argument, fn is traced again if a variable that it reads has been given a new value.
     inputs = (as_pytree_function(fn), *args)
@@ -167,7 +169,7 @@ def _progress_reporter(
     if callable(progress):
         return nullcontext(progress)
     if progress and hosts.is_leader():
-        return show_progress("replicates", total)
+        return show_progress("replicates", total, in_logs=True)
     return nullcontext(lambda count: None)
 
 
@@ -182,15 +184,3 @@ def _batch_invariant(key: Any) -> jax.Array:
     if "rbg" not in str(jax.random.key_impl(key)):
         return key
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
-
-
-def _positive_integer(name: str, value: Any) -> int:
-    try:
-        count = operator.index(value)
-    except TypeError:
-        raise TypeError(f"`{name}` must be a whole number, not {value!r}.") from None
-    if count < 1:
-        raise ValueError(f"`{name}` must be at least 1, not {count}.")
-    if count > _MOST_REPLICATES:
-        raise ValueError(f"`{name}` can be at most {_MOST_REPLICATES:,}, not {count:,}.")
-    return count

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from rich.cells import cell_len
 
-from jaxcopula._report.text import decimals_for, printable
+from jaxcopula._text import decimals_for, printable
 
 Rows = Sequence[Sequence[str]]
 

@@ -134,10 +134,10 @@ def test_evidence_fails_by_its_verdict_and_not_by_an_unknown_standard_error():
         ((0, uniform, 3), TypeError, "single JAX random key"),
         ((KEY[None], uniform, 3), TypeError, "single JAX random key"),
         ((KEY, 3, uniform), TypeError, "`fn` must be a function"),
-        ((KEY, uniform, 0), ValueError, "`num_replicates` must be at least 1"),
+        ((KEY, uniform, 0), ValueError, "`num_replicates` must be .* at least 1"),
         ((KEY, uniform, 2.5), TypeError, "whole number"),
         ((KEY, uniform, 2**40), ValueError, "at most"),
-        ((KEY, uniform, 3, -1), ValueError, "`batch_size` must be at least 1"),
+        ((KEY, uniform, 3, -1), ValueError, "`batch_size` must be .* at least 1"),
     ],
 )
 def test_bad_arguments_are_named(arguments, error, message):

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 
 from jaxcopula._checks import EvidenceWarning
+from jaxcopula._progress import show_progress
 from jaxcopula._replicate import replicate
-from jaxcopula._replicate.progress import show_progress
 from jaxcopula.studies._tables.study import Cell, Method, Row, Study
 
 Figures = dict[str, tuple[Any, Any]]  # each label's estimates, and whether they are reliable
@@ -34,7 +34,7 @@ def run_study(
     cells = study.cells()
     total = len(cells) * sum(groups.values())
     rows = []
-    with show_progress("runs", total) as advance, warnings.catch_warnings():
+    with show_progress("runs", total, in_logs=True) as advance, warnings.catch_warnings():
         warnings.simplefilter("ignore", EvidenceWarning)  # the rows count the flags instead
         for number, cell in enumerate(cells):
             key = jax.random.fold_in(jax.random.key(seed), number)

@@ -2,11 +2,11 @@
 
 import math
 import textwrap
+from typing import Any
 
 import numpy as np
 
 from jaxcopula._numerics.staging import is_concrete
-from jaxcopula._result import Evidence
 
 _COSTS = {
     "num_draws": "posterior draws",
@@ -27,7 +27,8 @@ def decimals_for(std_error: float) -> int:
     return min(max(1 - math.floor(math.log10(std_error)), 1), 6)
 
 
-def describe(result: Evidence) -> str:
+def describe(result: Any) -> str:
+    """The text of an `Evidence`, which imports this module to print itself."""
     method = printable(result.method)
     if not is_concrete(result.log_evidence) or not hasattr(result.log_evidence, "__float__"):
         return f"Evidence(method={method!r}, log_evidence={result.log_evidence!r})"
@@ -63,7 +64,7 @@ def describe(result: Evidence) -> str:
     return "\n".join(lines)
 
 
-def _way_to_improve(result: Evidence) -> str:
+def _way_to_improve(result: Any) -> str:
     """What would shrink the largest part of a bridge's error."""
     remedies = {
         "proposal_error": "raise num_proposals",
@@ -77,7 +78,7 @@ def _way_to_improve(result: Evidence) -> str:
     return f"for a smaller error, {largest}"
 
 
-def _describe_batch(result: Evidence, method: str) -> str:
+def _describe_batch(result: Any, method: str) -> str:
     reliable = np.asarray(result.reliable)
     estimates = np.array2string(np.asarray(result.log_evidence), precision=4, threshold=8)
     lines = [
