@@ -10,9 +10,9 @@ from jaxcopula._estimators.laplace import copula_laplace, laplace
 from jaxcopula._estimators.warp import warp_bridge
 from jaxcopula._interop.callable import from_callable
 from jaxcopula._interop.export import to_blackjax, to_numpyro, to_tfp
-from jaxcopula._interop.numpyro import from_numpyro
-from jaxcopula._interop.pymc import from_pymc
-from jaxcopula._interop.tfp import from_tfp
+from jaxcopula._interop.numpyro.adapter import from_numpyro
+from jaxcopula._interop.pymc.adapter import from_pymc
+from jaxcopula._interop.tfp.adapter import from_tfp
 from jaxcopula._latent.blocks import CopulaBlock, GibbsBlock, LatentBlock, MetropolisBlock
 from jaxcopula._latent.chib import chib_jeliazkov
 from jaxcopula._latent.monte_carlo import average_out

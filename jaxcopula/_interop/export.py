@@ -19,7 +19,7 @@ def to_numpyro(approximation: Approximation | Evidence) -> Any:
     vector of all its entries, and `distribution.unravel(value)` gives the position.
     """
     import_extra("numpyro", "numpyro", "to_numpyro")
-    from jaxcopula._interop.numpyro_distribution import FittedDistribution
+    from jaxcopula._interop.numpyro.distribution import FittedDistribution
 
     return FittedDistribution(ArrayView.of(_approximation(approximation)))
 
@@ -27,7 +27,7 @@ def to_numpyro(approximation: Approximation | Evidence) -> Any:
 def to_tfp(approximation: Approximation | Evidence) -> Any:
     """A fitted density as a TensorFlow Probability distribution, with values as in `to_numpyro`."""
     import_extra("tensorflow_probability.substrates.jax", "tfp", "to_tfp")
-    from jaxcopula._interop.tfp_distribution import FittedDistribution
+    from jaxcopula._interop.tfp.distribution import FittedDistribution
 
     return FittedDistribution(ArrayView.of(_approximation(approximation)))
 

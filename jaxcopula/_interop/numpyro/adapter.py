@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcopula._extras import import_extra
 from jaxcopula._interop.draws import arviz_group, check_divergences, select_chains
-from jaxcopula._interop.numpyro_samples import (
+from jaxcopula._interop.numpyro.samples import (
     SAME_ARGUMENTS,
     check_energy,
     check_spare_sites,
@@ -65,7 +65,7 @@ def from_numpyro(
             message names the site.
     """
     import_extra("numpyro", "numpyro", "from_numpyro")
-    from jaxcopula._interop.numpyro_model import survey_model, trace_numpyro
+    from jaxcopula._interop.numpyro.model import survey_model, trace_numpyro
 
     if not callable(model):
         raise TypeError(

@@ -42,7 +42,7 @@ def from_pymc(
             "idata must be ArviZ data with a posterior group, as pm.sample returns, or a dict of "
             f"draws, not this {type(idata).__name__}."
         )
-    from jaxcopula._interop import pymc_model
+    from jaxcopula._interop.pymc import model as pymc_model
 
     findings = improper_priors(pymc_model.unnormalised_priors(model), allow_improper)
     data = fingerprint(pymc_model.observations(model))

@@ -1,0 +1,1 @@
+"""NumPyro models in, and fitted densities out as NumPyro distributions."""

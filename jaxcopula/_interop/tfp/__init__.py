@@ -1,0 +1,1 @@
+"""TensorFlow Probability models in, and fitted densities out as its distributions."""
