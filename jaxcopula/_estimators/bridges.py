@@ -17,7 +17,7 @@ from jaxcopula._fitting.hessian import ModeFit, fit_at_mode
 from jaxcopula._fitting.moments import fit_normal
 from jaxcopula._fitting.ranks import fit_gaussian_copula
 from jaxcopula._numerics.staging import compiled
-from jaxcopula._posterior.posterior import Posterior, require_draws
+from jaxcopula._posterior.posterior import Posterior, key_first, require_draws
 from jaxcopula._posterior.target import evaluate, has_hessian
 from jaxcopula._result import Evidence, conclude
 
@@ -33,6 +33,7 @@ REUSED_DRAWS = Check(
 )
 
 
+@key_first
 def laplace_bridge(
     key: Array, posterior: Posterior, *, num_proposals: int | None = None, iterate: bool = True
 ) -> Evidence:
@@ -57,6 +58,7 @@ def laplace_bridge(
     )
 
 
+@key_first
 def copula_bridge(
     key: Array,
     posterior: Posterior,

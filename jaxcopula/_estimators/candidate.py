@@ -20,7 +20,7 @@ from jaxcopula._fitting.ranks import fit_gaussian_copula, fit_t_copula
 from jaxcopula._numerics import scatter
 from jaxcopula._numerics.ellipsoid import MAX_DIMENSION
 from jaxcopula._numerics.staging import compiled
-from jaxcopula._posterior.posterior import Posterior, require_draws
+from jaxcopula._posterior.posterior import Posterior, key_first, require_draws
 from jaxcopula._posterior.target import HostTarget, evaluate, evaluate_with_gradients
 from jaxcopula._result import Evidence, conclude
 
@@ -53,6 +53,7 @@ class PointFit(NamedTuple):
     findings: Findings
 
 
+@key_first
 def laplace_metropolis(key: Array, posterior: Posterior) -> Evidence:
     """The Laplace-Metropolis estimator (the paper's L2).
 
@@ -63,6 +64,7 @@ def laplace_metropolis(key: Array, posterior: Posterior) -> Evidence:
     return _conclude("laplace_metropolis", posterior, _fit_normal(key, draws))
 
 
+@key_first
 def gaussian_copula(key: Array, posterior: Posterior) -> Evidence:
     """The Gaussian copula estimator (the paper's CL2).
 
@@ -75,6 +77,7 @@ def gaussian_copula(key: Array, posterior: Posterior) -> Evidence:
     return _conclude("gaussian_copula", posterior, fit_gaussian_copula_at_median(key, draws))
 
 
+@key_first
 def t_copula(
     key: Array, posterior: Posterior, *, degrees_of_freedom: float | Sequence[float] = PAPER_GRID
 ) -> Evidence:

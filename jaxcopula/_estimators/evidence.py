@@ -30,7 +30,7 @@ from jaxcopula._fitting.scores import Sample
 from jaxcopula._fitting.training import fit_flow
 from jaxcopula._numerics import loops
 from jaxcopula._numerics.staging import compiled, is_concrete
-from jaxcopula._posterior.posterior import Posterior, require_draws
+from jaxcopula._posterior.posterior import Posterior, key_first, require_draws
 from jaxcopula._posterior.target import evaluate, evaluate_with_gradients
 from jaxcopula._result import Evidence, conclude
 
@@ -60,6 +60,7 @@ NEEDS_DRAWS = Check(
 )
 
 
+@key_first
 def evidence(
     key: Array,
     posterior: Posterior,

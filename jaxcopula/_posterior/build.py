@@ -13,6 +13,7 @@ from jaxcopula._checks import Check, Findings, Severity, raise_if_unusable
 from jaxcopula._numerics.staging import compiled
 from jaxcopula._posterior.arrays import as_chains, as_position
 from jaxcopula._posterior.coordinates import Coordinates, LeafCoordinates, count_parameters
+from jaxcopula._posterior.copies import gather_copies
 from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._posterior.screening import require_enough_draws, require_size, screen_draws
 from jaxcopula._posterior.target import (
@@ -130,6 +131,7 @@ def build_posterior(
     if draws is not None:
         require_enough_draws(*draws.shape)
         draws, first, screened = _screen(draws)
+        draws = gather_copies(draws)
     else:
         assert start is not None
         require_size(len(start))

@@ -1,10 +1,13 @@
 """The input of every estimator."""
 
+import functools
+from typing import Any, cast
+
 from jax import Array
 
 from jaxcopula._arguments import require_key
 from jaxcopula._checks import Findings
-from jaxcopula._numerics.staging import pytree_dataclass
+from jaxcopula._numerics.staging import Function, pytree_dataclass
 from jaxcopula._posterior.coordinates import Coordinates
 from jaxcopula._posterior.target import Target
 
@@ -42,10 +45,23 @@ def require_posterior(posterior: Posterior, method: str) -> None:
         raise ValueError(f"{method} takes one Posterior: map it over this batch with jax.vmap.")
 
 
+def key_first(estimator: Function) -> Function:
+    """Explain a forgotten or misplaced key, where Python would name the wrong argument."""
+
+    @functools.wraps(estimator)
+    def checked(*args: Any, **options: Any) -> Any:
+        if isinstance(args[0] if args else options.get("key", options.get("posterior")), Posterior):
+            raise TypeError(
+                f"The key comes first: jc.{estimator.__name__}(key, posterior), with a key such "
+                "as jax.random.key(0)."
+            )
+        return estimator(*args, **options)
+
+    return cast(Function, checked)
+
+
 def require_draws(key: Array, posterior: Posterior, method: str) -> Array:
     """Check the arguments of an estimator that works from draws, and return the draws."""
-    if isinstance(key, Posterior):
-        raise TypeError(f"The key comes first: jc.{method}(key, posterior).")
     require_posterior(posterior, method)
     require_key(key, method)
     if posterior.draws is None:
