@@ -3,6 +3,10 @@
 from jaxcopula import plot as plot
 from jaxcopula._approximation import Approximation
 from jaxcopula._checks import EvidenceWarning
+from jaxcopula._chib.blocks import CopulaBlock, GibbsBlock, LatentBlock, MetropolisBlock
+from jaxcopula._chib.estimator import chib_jeliazkov
+from jaxcopula._effects.monte_carlo import average_out
+from jaxcopula._effects.quadrature import integrate_out
 from jaxcopula._estimators.bridges import copula_bridge, laplace_bridge
 from jaxcopula._estimators.candidate import gaussian_copula, laplace_metropolis, t_copula
 from jaxcopula._estimators.evidence import evidence
@@ -13,10 +17,6 @@ from jaxcopula._interop.export import to_blackjax, to_numpyro, to_tfp
 from jaxcopula._interop.numpyro.adapter import from_numpyro
 from jaxcopula._interop.pymc.adapter import from_pymc
 from jaxcopula._interop.tfp.adapter import from_tfp
-from jaxcopula._latent.blocks import CopulaBlock, GibbsBlock, LatentBlock, MetropolisBlock
-from jaxcopula._latent.chib import chib_jeliazkov
-from jaxcopula._latent.monte_carlo import average_out
-from jaxcopula._latent.quadrature import integrate_out
 from jaxcopula._posterior.build import from_draws, from_logdensity
 from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._replicate import replicate

@@ -4,6 +4,7 @@ Compiling costs far more than running. So all of these problems are one function
 parameters, whose family, location, scale and evidence are traced arguments.
 """
 
+import contextlib
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
@@ -92,13 +93,9 @@ FAMILIES = {
 
 
 def log_density(position, family, location, inverse, constant):
-    log_density.traces += 1
     z = inverse @ (position - location)
     branches = [lambda z, f=f: f.log_density(z).astype(z.dtype) for f in FAMILIES.values()]
     return jax.lax.switch(family, branches, z) + constant
-
-
-log_density.traces = 0
 
 
 class Problem:
@@ -144,6 +141,22 @@ def estimate_quietly(method, posterior, key=KEY, **options):
     if not result.reliable:
         assert [warning.category for warning in caught].count(jc.EvidenceWarning) == 1
     return result
+
+
+@contextlib.contextmanager
+def assert_nothing_compiles():
+    compiled = []
+
+    def record(event, duration, **details):
+        if "backend_compile" in event:
+            compiled.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(record)
+    try:
+        yield
+    finally:
+        jax.monitoring.unregister_event_duration_listener(record)
+    assert not compiled
 
 
 def fired(result):

@@ -13,9 +13,9 @@ from tests.problems import (
     FROM_DRAWS,
     KEY,
     Problem,
+    assert_nothing_compiles,
     assert_right,
     estimate,
-    log_density,
 )
 
 every_estimator = pytest.mark.parametrize("method", ESTIMATORS)
@@ -115,22 +115,11 @@ def test_a_constant_added_to_the_density_is_added_to_the_result(method):
 
 
 @every_estimator
-def test_new_data_of_the_same_shape_do_not_trace_again(method):
+def test_new_data_of_the_same_shape_do_not_compile_again(method):
     estimate(method, SKEWED.posterior())
     other = Problem("normal", location=-3.0, log_evidence=4.0)
-    events = []
-
-    def record(event, duration, **_):
-        events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(record)
-    try:
-        traces = log_density.traces
+    with assert_nothing_compiles():
         result = estimate(method, other.posterior(other.draws(seed=1)), jax.random.key(1))
-    finally:
-        jax.monitoring.unregister_event_duration_listener(record)
-    assert log_density.traces == traces
-    assert not [event for event in events if "backend_compile" in event]
     assert_right(result, 4.0)
 
 

@@ -18,7 +18,7 @@ from jaxcopula._fitting.moments import fit_normal
 from jaxcopula._fitting.ranks import fit_gaussian_copula
 from jaxcopula._numerics.staging import compiled
 from jaxcopula._posterior.posterior import Posterior, key_first, require_draws
-from jaxcopula._posterior.target import evaluate, has_hessian
+from jaxcopula._posterior.target import evaluate, has_gradient
 from jaxcopula._result import Evidence, conclude
 
 NO_MODE = Check(
@@ -39,7 +39,7 @@ def laplace_bridge(
 ) -> Evidence:
     """The Laplace bridge estimator (the paper's LB): a bridge to the normal of `laplace`.
 
-    If the density has no proper mode, or no Hessian, the normal is cross-fitted to the draws.
+    If the density has no proper mode, or no gradient, the normal is cross-fitted to the draws.
 
     Args:
         key: A JAX key.
@@ -49,7 +49,7 @@ def laplace_bridge(
             the paper does.
     """
     draws = require_draws(key, posterior, "laplace_bridge")
-    smooth = has_hessian(posterior.target, posterior.start)
+    smooth = has_gradient(posterior.target, posterior.start)
     fit = fit_at_mode(posterior.target, posterior.start) if smooth else None
     normals, from_draws = _choose_normals(fit, draws)
     findings = NO_MODE.fires(from_draws)

@@ -8,7 +8,7 @@ from jaxcopula._fitting.hessian import ModeFit, fit_at_mode
 from jaxcopula._fitting.slices import fit_slices
 from jaxcopula._numerics.staging import compiled
 from jaxcopula._posterior.posterior import Posterior, require_posterior
-from jaxcopula._posterior.target import has_hessian
+from jaxcopula._posterior.target import has_gradient
 from jaxcopula._result import Evidence, conclude
 
 
@@ -18,7 +18,8 @@ def laplace(posterior: Posterior) -> Evidence:
         log Z = log f(mode) + (d / 2) log(2 pi) - (1 / 2) log det H
 
     It needs no draws, and it is exact for a normal. With `bounds`, the mode is that of the
-    unconstrained density. `diagnostics` has `converged` and `positive_definite`.
+    unconstrained density. `diagnostics` has `converged` and `positive_definite`. If the density has
+    reverse-mode derivatives only, as an ODE solver may, H comes from differences of the gradient.
 
     Example:
         >>> import jaxcopula as jc
@@ -52,10 +53,10 @@ def copula_laplace(posterior: Posterior) -> Evidence:
 
 def _fit(posterior: Posterior, method: str) -> ModeFit:
     require_posterior(posterior, method)
-    if not has_hessian(posterior.target, posterior.start):
+    if not has_gradient(posterior.target, posterior.start):
         raise TypeError(
             f"{method} needs the Hessian of the log density, and JAX cannot differentiate this "
-            "one twice. Use jc.evidence, or another estimator that works from draws."
+            "one. Use jc.evidence, or another estimator that works from draws."
         )
     fit = fit_at_mode(posterior.target, posterior.start)
     if posterior.draws is None:

@@ -10,7 +10,7 @@ from jaxcopula._checks import Check, Findings, Severity
 from jaxcopula._densities.normal import Normal
 from jaxcopula._numerics.mode import Expansion, find_mode, flat_eigenvalue
 from jaxcopula._numerics.staging import compiled
-from jaxcopula._posterior.target import Target, evaluate, log_density
+from jaxcopula._posterior.target import Target, evaluate, hessian_at, log_density
 
 _MAX_DISTANCE = 0.03  # from the mode, in standard deviations
 # One standard deviation from a normal's mode, the log density has fallen by a half.
@@ -63,7 +63,8 @@ class ModeFit(NamedTuple):
 
 @compiled
 def fit_at_mode(target: Target, start: Array) -> ModeFit:
-    mode = find_mode(functools.partial(log_density, target), start, target.batch_size)
+    density, hessian = (functools.partial(f, target) for f in (log_density, hessian_at))
+    mode = find_mode(density, hessian, start, target.batch_size)
     # QR gives the covariance's triangular factor without squaring its conditioning.
     upper = jnp.linalg.qr(mode.axes.T, mode="r")
     normal = Normal(mode.point, upper.T * jnp.sign(jnp.diagonal(upper)))

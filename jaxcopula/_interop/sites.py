@@ -13,11 +13,12 @@ from jax import Array
 
 from jaxcopula._arguments import require_count
 from jaxcopula._checks import Check, Findings, Severity
-from jaxcopula._interop.program import Program
 from jaxcopula._numerics.staging import compiled, pytree_dataclass, static_field
 from jaxcopula._posterior.coordinates import entry_names, split_flat
 from jaxcopula._posterior.screening import require_size
 from jaxcopula._posterior.transforms import Shape
+from jaxcopula._tracing.density import FrozenDensity, freeze_density
+from jaxcopula._tracing.frozen import Frozen, freeze
 
 Sites = dict[str, Any]
 
@@ -51,8 +52,8 @@ class Layout:
 class SiteCoordinates:
     """Coordinates in which one site's support may depend on the values of others."""
 
-    to_values: Program  # free -> (values, log Jacobian)
-    to_free: Program  # values -> free
+    to_values: Frozen  # free -> (values, log Jacobian)
+    to_free: Frozen  # values -> free
     layout: Layout
     names: tuple[str, ...] = static_field()
     entrywise_transforms: bool = static_field()
@@ -72,7 +73,7 @@ class SiteCoordinates:
 
 @pytree_dataclass
 class SiteTarget:
-    log_density: Program  # free -> scalar, Jacobians included
+    log_density: FrozenDensity  # free -> scalar, Jacobians included
     layout: Layout
     batch_size: int | None = static_field()
 
@@ -100,11 +101,11 @@ def trace_model(
         {site: jax.ShapeDtypeStruct(given[site], jnp.result_type(float)) for site in sites}
         for given in (free_shapes, shapes)
     )
-    forward = Program.trace(to_values, free)
+    forward = freeze(to_values, free)
     jaxpr, sources = forward.computation.jaxpr, forward.dependencies()
     coordinates = SiteCoordinates(
         forward,
-        Program.trace(to_free, values),
+        freeze(to_free, values),
         layout,
         entry_names(sites, layout.shapes),
         entrywise_transforms,
@@ -115,7 +116,7 @@ def trace_model(
             if not any(value is variable for variable in jaxpr.invars)
         ),
     )
-    return SiteTarget(Program.trace(log_density, free), layout, batch_size), coordinates
+    return SiteTarget(freeze_density(log_density, free), layout, batch_size), coordinates
 
 
 @compiled

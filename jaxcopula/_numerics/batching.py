@@ -1,58 +1,54 @@
 """Mapping a function over many points in bounded memory."""
 
-import math
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import Jaxpr
+
+from jaxcopula._numerics.jaxprs import Step, num_elements, varying_steps
 
 # Elements in a batch's largest intermediate array. This is small enough to stay in a processor's
 # cache, and to leave room for a caller's own vmap over replicates.
 _BATCH_ELEMENTS = 2**19
 # Before 0.11.2, a batch of these waits on the CPU's thread pool from inside it. As many of them at
 # once as there are cores, as in a density with a covariance matrix, then wait for ever.
-_LAPACK = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"}
+_LAPACK = {
+    *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
+    *("ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"),
+}
 _LAPACK_CAN_DEADLOCK = jax.__version_info__ < (0, 11, 2)
+# jaxlib does not use the pool for a batch of fewer operations than this.
+_POOLED_OPERATIONS = 200_000
+_OPERATIONS_A_CUBE = 30  # more than any factorisation of an n by n matrix takes, over n ** 3
 
 
 def largest_intermediate(jaxpr: Jaxpr) -> int:
     """The most elements in any array computed from the inputs, which grows with a batch."""
-    varying = {id(variable) for variable in jaxpr.invars}
-    largest = 1
-    for equation in jaxpr.eqns:
-        if not any(id(variable) in varying for variable in equation.invars):
-            continue
-        varying.update(id(variable) for variable in equation.outvars)
-        sizes = [math.prod(getattr(variable.aval, "shape", ())) for variable in equation.outvars]
-        inner = [largest_intermediate(body) for body in jaxprs_in_params(equation.params)]
-        largest = max(largest, *sizes, *inner, 1)
-    return largest
+    steps = varying_steps(jaxpr, [True] * len(jaxpr.invars))
+    return max([1, *(num_elements(made) for step in steps for made in step.equation.outvars)])
 
 
-def factorises_input(jaxpr: Jaxpr, varies: list[bool]) -> bool:
-    """Whether LAPACK is given a matrix that depends on the inputs that vary."""
-    varying = {id(variable) for variable, flag in zip(jaxpr.invars, varies, strict=True) if flag}
-    for equation in jaxpr.eqns:
-        flags = [id(variable) in varying for variable in equation.invars]
-        if not any(flags):
-            continue
-        if equation.primitive.name in _LAPACK and flags[0]:
-            return True
-        is_call = equation.primitive.name == "jit"
-        for body in jaxprs_in_params(equation.params):
-            if factorises_input(body, flags if is_call else [True] * len(body.invars)):
-                return True
-        varying.update(id(variable) for variable in equation.outvars)
-    return False
+def factorisation_cost(jaxpr: Jaxpr, varies: Sequence[bool]) -> int:
+    """A bound on the operations in any call of LAPACK on a matrix that varies, or 0 if none."""
+
+    def cost(step: Step) -> int:
+        operands: list[Any] = list(step.equation.invars)
+        order = min(operands[0].aval.shape[-2:])
+        return _OPERATIONS_A_CUBE * order * max(map(num_elements, operands))
+
+    steps = varying_steps(jaxpr, varies)
+    return max((cost(step) for step in steps if step.name in _LAPACK and step.marks[0]), default=0)
 
 
-def _automatic_size(jaxpr: Jaxpr) -> int:
-    if _LAPACK_CAN_DEADLOCK and jax.default_backend() == "cpu" and factorises_input(jaxpr, [True]):
-        return 1
-    return max(1, _BATCH_ELEMENTS // largest_intermediate(jaxpr))
+def widest_safe_batch(jaxpr: Jaxpr, varies: Sequence[bool]) -> int:
+    """How many values of the inputs that vary `vmap` can take with no risk of a deadlock."""
+    at_risk = _LAPACK_CAN_DEADLOCK and jax.default_backend() == "cpu"
+    cost = factorisation_cost(jaxpr, varies) if at_risk else 0
+    return max(1, (_POOLED_OPERATIONS - 1) // cost) if cost else sys.maxsize
 
 
 def map_in_batches(
@@ -72,7 +68,8 @@ def map_in_batches(
         return structure.unflatten(jax.core.eval_jaxpr(traced.jaxpr, traced.consts, point))
 
     if batch_size is None:
-        batch_size = _automatic_size(traced.jaxpr)
+        batch_size = max(1, _BATCH_ELEMENTS // largest_intermediate(traced.jaxpr))
+    batch_size = min(batch_size, widest_safe_batch(traced.jaxpr, [True]))
     num_batches = -(-count // batch_size)
     if num_batches <= 1:
         return on_batch(points)

@@ -1,5 +1,6 @@
 """Finding a mode and its curvature, whatever the scales of the parameters."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,6 +19,8 @@ _NEWTON_RANGE = 0.1
 _DAMPING = 1e-6
 
 LogDensity = Callable[[Array], Array]
+# From a point to the Hessian there, as a function from a vector to its product.
+HessianAt = Callable[[Array], Callable[[Array], Array]]
 
 
 class Expansion(NamedTuple):
@@ -41,35 +44,52 @@ def flat_eigenvalue(dtype: Any) -> float:
     return 30 * float(jnp.finfo(dtype).eps)
 
 
-def find_mode(log_density: LogDensity, start: Array, batch_size: int | None) -> Expansion:
+class _Search(NamedTuple):
+    rounds: Array
+    best: Expansion
+    moved: Array  # whether the last round changed `best`
+
+
+def find_mode(
+    log_density: LogDensity, hessian_at: HessianAt, start: Array, batch_size: int | None
+) -> Expansion:
     """Alternate between the Hessian and L-BFGS in the coordinates that the Hessian whitens."""
     tolerance = jnp.finfo(start.dtype).eps ** 0.5
+    expand = functools.partial(_expand, log_density, hessian_at, batch_size)
 
-    def unfinished(state: tuple[Array, Expansion, Array]) -> Array:
-        rounds, at, moved = state
-        return (rounds == 0) | (moved & (at.distance > tolerance) & (rounds < _MAX_ROUNDS))
-
-    def improve(state: tuple[Array, Expansion, Array]) -> tuple[Array, Expansion, Array]:
-        rounds, at, _ = state
-        near = (at.distance < _NEWTON_RANGE) & (at.eigenvalues[0] > 0)
-        newton = at.point + at.axes @ (at.gradient @ at.axes)
-        point = jnp.where(near, newton, _climb(log_density, at, skip=near))
-        point = _stretch(log_density, at.point, point, skip=near)
-        new = _expand(log_density, point, batch_size)
-        better = jnp.isfinite(new.value) & jnp.where(near, new.distance < at.distance, True)
-        moved = (rounds == 0) | (better & jnp.any(point != at.point))
-        return rounds + 1, jax.tree.map(lambda a, b: jnp.where(moved, a, b), new, at), moved
+    def unfinished(search: _Search) -> Array:
+        far = search.best.distance > tolerance
+        return (search.rounds == 0) | (search.moved & far & (search.rounds < _MAX_ROUNDS))
 
     # The first round stands still and only expands, so the Hessian is compiled once.
     ones = jnp.ones_like(start)
     unknown = Expansion(start, ones[0], 0 * ones, ones, ones, jnp.diag(ones))
-    return jax.lax.while_loop(unfinished, improve, (jnp.int32(0), unknown, jnp.asarray(True)))[1]
+    first = _Search(rounds=jnp.int32(0), best=unknown, moved=jnp.asarray(True))
+    one_round = functools.partial(_one_round, log_density, expand)
+    return jax.lax.while_loop(unfinished, one_round, first).best
 
 
-def _expand(log_density: LogDensity, point: Array, batch_size: int | None) -> Expansion:
-    (value, gradient), differentiate = jax.linearize(jax.value_and_grad(log_density), point)
+def _one_round(
+    log_density: LogDensity, expand: Callable[[Array], Expansion], search: _Search
+) -> _Search:
+    """Move by Newton's step if the mode is near and by climbing if not, and expand again."""
+    old = search.best
+    near = (old.distance < _NEWTON_RANGE) & (old.eigenvalues[0] > 0)
+    newton = old.point + old.axes @ (old.gradient @ old.axes)
+    point = jnp.where(near, newton, _climb(log_density, old, skip=near))
+    new = expand(_stretch(log_density, old.point, point, skip=near))
+    better = jnp.isfinite(new.value) & jnp.where(near, new.distance < old.distance, True)
+    moved = (search.rounds == 0) | (better & jnp.any(new.point != old.point))
+    best = jax.tree.map(functools.partial(jnp.where, moved), new, old)
+    return _Search(search.rounds + 1, best, moved)
+
+
+def _expand(
+    log_density: LogDensity, hessian_at: HessianAt, batch_size: int | None, point: Array
+) -> Expansion:
+    value, gradient = jax.value_and_grad(log_density)(point)
     identity = jnp.eye(len(point), dtype=point.dtype)
-    hessian = -map_in_batches(lambda axis: differentiate(axis)[1], identity, batch_size)
+    hessian = -map_in_batches(hessian_at(point), identity, batch_size)
     curvatures = jnp.diagonal(hessian)
     hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
 
@@ -85,7 +105,17 @@ def _expand(log_density: LogDensity, point: Array, batch_size: int | None) -> Ex
     return Expansion(point, value, gradient, curvatures, eigenvalues, axes)
 
 
+class _Climb(NamedTuple):
+    steps: Array
+    white: Array  # the best point, in the whitened coordinates
+    loss: Array  # this and the gradient are at the last point tried
+    gradient: Array
+    memory: optax.OptState
+    improved: Array  # whether that point was the best
+
+
 def _climb(log_density: LogDensity, origin: Expansion, skip: Array) -> Array:
+    """Some steps of L-BFGS, in the coordinates that an expansion whitens."""
     # L-BFGS begins with a step of length 1 at most. On a steep wall, that many standard deviations
     # would be lost in rounding, so lengths are measured in Newton steps.
     unit = jnp.maximum(origin.distance, 1)
@@ -98,37 +128,49 @@ def _climb(log_density: LogDensity, origin: Expansion, skip: Array) -> Array:
     search = optax.scale_by_backtracking_linesearch(40, decrease_factor=0.4, increase_factor=1e9)
     optimiser = optax.lbfgs(linesearch=search)
 
-    def unfinished(state: tuple[Any, ...]) -> Array:
-        steps, _, _, gradient, _, improved = state
-        sloping = unit * jnp.linalg.norm(gradient) > _NEWTON_RANGE / 10
-        return improved & sloping & (steps < _STEPS_A_ROUND)
+    def unfinished(climb: _Climb) -> Array:
+        sloping = unit * jnp.linalg.norm(climb.gradient) > _NEWTON_RANGE / 10
+        return climb.improved & sloping & (climb.steps < _STEPS_A_ROUND)
 
-    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        steps, white, value, gradient, memory, _ = state
-        update, new_memory = optimiser.update(
-            gradient, memory, white, value=value, grad=gradient, value_fn=loss
+    def step(climb: _Climb) -> _Climb:
+        white, slope = climb.white, climb.gradient
+        update, memory = optimiser.update(
+            slope, climb.memory, white, value=climb.loss, grad=slope, value_fn=loss
         )
-        new_memory = jax.tree.map(lambda new, old: new.astype(old.dtype), new_memory, memory)
+        memory = jax.tree.map(lambda new, old: new.astype(old.dtype), memory, climb.memory)
         trial = white + update.astype(white.dtype)
-        new_value, gradient = jax.value_and_grad(loss)(trial)
-        improved = new_value < value
-        white = jnp.where(improved, trial, white)
-        return steps + 1, white, new_value, gradient, new_memory, improved
+        value, gradient = jax.value_and_grad(loss)(trial)
+        improved = value < climb.loss
+        best = jnp.where(improved, trial, white)
+        return _Climb(climb.steps + 1, best, value, gradient, memory, improved)
 
     zero = jnp.zeros_like(origin.point)
-    memory = jax.tree.map(jnp.asarray, optimiser.init(zero))
-    state = (jnp.int32(0), zero, zero[0], -origin.gradient @ origin.axes / unit, memory, ~skip)
-    return origin.point + axes @ jax.lax.while_loop(unfinished, step, state)[1]
+    first = _Climb(
+        steps=jnp.int32(0),
+        white=zero,
+        loss=zero[0],
+        gradient=-origin.gradient @ origin.axes / unit,
+        memory=jax.tree.map(jnp.asarray, optimiser.init(zero)),
+        improved=~skip,
+    )
+    return origin.point + axes @ jax.lax.while_loop(unfinished, step, first).white
+
+
+class _Stretch(NamedTuple):
+    best: Array
+    value: Array  # at the last point tried
+    trial: Array  # the next one
+    improved: Array
 
 
 def _stretch(log_density: LogDensity, start: Array, end: Array, skip: Array) -> Array:
     """Double a move while that helps. Backtracking alone would crawl up a long, straight slope."""
 
-    def double(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        best, best_value, trial, _ = state
-        value = log_density(trial)
-        better = jnp.isfinite(value) & (value > best_value)
-        return jnp.where(better, trial, best), value, 2 * trial - start, better
+    def double(stretch: _Stretch) -> _Stretch:
+        value = log_density(stretch.trial)
+        improved = jnp.isfinite(value) & (value > stretch.value)
+        best = jnp.where(improved, stretch.trial, stretch.best)
+        return _Stretch(best, value, 2 * stretch.trial - start, improved)
 
-    state: tuple[Array, ...] = (end, jnp.full_like(end[0], -jnp.inf), end, ~skip)
-    return jax.lax.while_loop(lambda state: state[-1], double, state)[0]
+    first = _Stretch(best=end, value=jnp.full_like(end[0], -jnp.inf), trial=end, improved=~skip)
+    return jax.lax.while_loop(lambda stretch: stretch.improved, double, first).best

@@ -16,14 +16,8 @@ from jaxcopula._posterior.coordinates import Coordinates, LeafCoordinates, count
 from jaxcopula._posterior.copies import gather_copies
 from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._posterior.screening import require_enough_draws, require_size, screen_draws
-from jaxcopula._posterior.target import (
-    FunctionTarget,
-    HostTarget,
-    StaticFunction,
-    Target,
-    as_pytree_function,
-    log_density,
-)
+from jaxcopula._posterior.target import FunctionTarget, Target
+from jaxcopula._tracing.frozen import Frozen, freeze
 
 INVALID_START = Check(
     "invalid_start",
@@ -53,9 +47,10 @@ def from_logdensity(
     position = as_position(position)
     require_size(count_parameters(position, bounds))
     coordinates = LeafCoordinates.build(position, bounds)
-    target = function_target(logdensity_fn, args, coordinates, batch_size)
     start = _unconstrain(coordinates, position)
-    return build_posterior(target, coordinates, start=start, findings=_audit(target, start))
+    target = function_target(logdensity_fn, args, coordinates, start.dtype, batch_size)
+    findings = _audit(logdensity_fn, args, coordinates, start)
+    return build_posterior(target, coordinates, start=start, findings=findings)
 
 
 def from_draws(
@@ -71,7 +66,8 @@ def from_draws(
 
     Args:
         logdensity_fn: Log prior plus log likelihood, with every normalising constant, called as
-            `logdensity_fn(position, *args)`. It returns a scalar and JAX can trace it.
+            `logdensity_fn(position, *args)`. It returns a scalar and JAX can trace it. It is traced
+            now, so later changes to what it reads do not reach this posterior.
         draws: Positions stacked along leading axes, in the order drawn and without warm-up.
             A position is any pytree of arrays.
         batch_ndims: 1 for draws of shape (draw, ...), 2 for (chain, draw, ...).
@@ -89,9 +85,10 @@ def from_draws(
     """
     chains = as_chains(draws, batch_ndims)
     coordinates = chain_coordinates(chains, bounds)
-    target = function_target(logdensity_fn, args, coordinates, batch_size)
     flat = unconstrain_draws(coordinates, chains)
-    return build_posterior(target, coordinates, draws=flat, findings=_audit(target, flat))
+    target = function_target(logdensity_fn, args, coordinates, flat.dtype, batch_size)
+    findings = _audit(logdensity_fn, args, coordinates, flat)
+    return build_posterior(target, coordinates, draws=flat, findings=findings)
 
 
 def chain_coordinates(chains: Any, bounds: Any) -> LeafCoordinates:
@@ -103,16 +100,40 @@ def chain_coordinates(chains: Any, bounds: Any) -> LeafCoordinates:
 
 
 def function_target(
-    logdensity_fn: Callable[..., Any], args: Any, coordinates: Coordinates, batch_size: int | None
+    logdensity_fn: Callable[..., Any],
+    args: Any,
+    coordinates: Coordinates,
+    dtype: Any,
+    batch_size: int | None,
 ) -> FunctionTarget:
+    """Freeze a user's density, and explain the usual reasons why that fails."""
     if not callable(logdensity_fn):
         raise TypeError(f"logdensity_fn must be a function, not {type(logdensity_fn).__name__}.")
-    if not isinstance(args, tuple | list):
-        raise TypeError(f"args must be a tuple, not {type(args).__name__}: write args=(data,).")
     if batch_size is not None:
         require_count("batch_size", batch_size)
-    args = jax.tree.map(_as_argument, tuple(args))
-    return FunctionTarget(as_pytree_function(logdensity_fn), args, coordinates, batch_size)
+    args = as_arguments(args)
+    try:
+        return FunctionTarget.freeze(logdensity_fn, args, coordinates, dtype, batch_size)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            "JAX cannot trace the log density: it uses NumPy, or branches on or takes a shape from "
+            "a parameter or an entry of args. Write it with jax.numpy and close over sizes, or "
+            "use jc.from_callable, which runs any Python function."
+        ) from error
+    except Exception as error:
+        shapes = jax.tree.map(np.shape, _position_types(coordinates, dtype))
+        error.add_note(
+            f"The log density was given a position of shape {shapes}. If it expects another, check "
+            "batch_ndims, and stack a list of draws or chains into one array with np.stack."
+        )
+        raise
+
+
+def as_arguments(args: Any) -> tuple[Any, ...]:
+    """A user's `args`, as pytrees of numbers and arrays."""
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, not {type(args).__name__}: write args=(data,).")
+    return jax.tree.map(_as_argument, tuple(args))
 
 
 def build_posterior(
@@ -136,8 +157,6 @@ def build_posterior(
         assert start is not None
         require_size(len(start))
         first, screened = start, _check_start(start)
-    if not isinstance(target, HostTarget):
-        _require_traceable(target, first)
     findings = screened | (findings or Findings())
     raise_if_unusable(findings, coordinates.names)
     if isinstance(data_fingerprint, int):
@@ -170,24 +189,9 @@ def _check_start(start: Array) -> Findings:
     return INVALID_START.fires(jnp.any(invalid), invalid_start_parameter=jnp.argmax(invalid))
 
 
-def _require_traceable(target: Target, point: Array) -> None:
-    try:
-        jax.eval_shape(log_density, target, point)
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise TypeError(
-            "JAX cannot trace the log density: it uses NumPy, or branches on or takes a shape from "
-            "a parameter or an entry of args. Write it with jax.numpy and close over sizes, or "
-            "use jc.from_callable, which runs any Python function."
-        ) from error
-    except Exception as error:
-        if isinstance(target, FunctionTarget):
-            position = jax.eval_shape(target.coordinates.constrain, point)[0]
-            error.add_note(
-                f"The log density was given a position of shape {jax.tree.map(np.shape, position)}."
-                " If it expects another, check batch_ndims, and stack a list of draws or chains "
-                "into one array with np.stack."
-            )
-        raise
+def _position_types(coordinates: Coordinates, dtype: Any) -> Any:
+    flat = jax.ShapeDtypeStruct((len(coordinates.names),), dtype)
+    return jax.eval_shape(lambda flat: coordinates.constrain(flat)[0], flat)
 
 
 def _as_argument(leaf: Any) -> Any:
@@ -199,30 +203,25 @@ def _as_argument(leaf: Any) -> Any:
             f"args are traced, so they hold only numbers and arrays, not {leaf!r}. "
             "Bind other options with functools.partial or a closure."
         )
-    # A copy, so that a buffer which the caller refills cannot change this posterior.
-    return jax.device_put(array.copy())
+    return array
 
 
-def _audit(target: FunctionTarget, flat: Array) -> Findings:
+def _audit(logdensity_fn: Any, args: Any, coordinates: Coordinates, flat: Array) -> Findings:
     """Let an approximate density report on its own accuracy, at the start or at a few draws.
 
     Such a density has the method `audit(position, *args) -> Findings` and the count `num_audits`.
     The largest of each value is kept, so a check fires if it fires anywhere.
     """
-    return _audit_points(target, flat) if hasattr(_auditor(target), "audit") else Findings()
+    if not hasattr(logdensity_fn, "audit"):
+        return Findings()
+    position = _position_types(coordinates, flat.dtype)
+    audit = freeze(logdensity_fn.audit, position, args=as_arguments(args))
+    return _audit_points(audit, coordinates, flat, logdensity_fn.num_audits)
 
 
-def _auditor(target: FunctionTarget) -> Any:
-    function = target.logdensity_fn
-    return function.function if isinstance(function, StaticFunction) else function
-
-
-@compiled
-def _audit_points(target: FunctionTarget, flat: Array) -> Findings:
-    def audit(point: Array) -> Findings:
-        return _auditor(target).audit(target.coordinates.constrain(point)[0], *target.args)
-
+@compiled(static_argnames="count")
+def _audit_points(audit: Frozen, coordinates: Coordinates, flat: Array, count: int) -> Findings:
     rows = flat.reshape(-1, flat.shape[-1])
-    spread_out = rows[:: -(-len(rows) // _auditor(target).num_audits)]
-    findings = jax.lax.map(audit, spread_out.at[0].set(jnp.mean(rows, axis=0)))
+    spread_out = rows[:: -(-len(rows) // count)].at[0].set(jnp.mean(rows, axis=0))
+    findings = jax.lax.map(lambda point: audit(coordinates.constrain(point)[0]), spread_out)
     return jax.tree.map(lambda values: jnp.max(values, axis=0), findings)

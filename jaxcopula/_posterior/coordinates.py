@@ -12,7 +12,8 @@ from jax import Array
 
 from jaxcopula._numerics.staging import pytree_dataclass, static_field
 from jaxcopula._posterior.bounds import parse_bounds
-from jaxcopula._posterior.transforms import Shape, Transform
+from jaxcopula._posterior.transforms import Interval, Shape, Simplex, Transform
+from jaxcopula._tracing.frozen import Frozen, freeze, snapshot
 
 
 class Coordinates(Protocol):
@@ -46,7 +47,9 @@ class LeafCoordinates:
     def build(cls, position: Any, bounds: Any = None) -> "LeafCoordinates":
         """From one position, of which only the structure and the shapes matter."""
         leaves, structure = jax.tree.flatten(position)
-        transforms = tuple(parse_bounds(bounds, position))
+        dtype = jnp.result_type(*(leaf.dtype for leaf in leaves))
+        pairs = zip(parse_bounds(bounds, position), leaves, strict=True)
+        transforms = tuple(_frozen(transform, leaf.shape, dtype) for transform, leaf in pairs)
         shapes = tuple(t.free_shape(leaf.shape) for t, leaf in zip(transforms, leaves, strict=True))
         return cls(transforms, structure, shapes, entry_names(leaf_names(position), shapes))
 
@@ -64,6 +67,32 @@ class LeafCoordinates:
         leaves = self.structure.flatten_up_to(position)
         pairs = zip(self.transforms, leaves, strict=True)
         return jnp.concatenate([jnp.ravel(t.unconstrain(leaf)) for t, leaf in pairs])
+
+
+@pytree_dataclass
+class FrozenTransform:
+    """A user's own transform of one leaf, as it stood when the coordinates were built."""
+
+    forward: Frozen
+    inverse: Frozen
+    elementwise: bool = static_field()
+
+    def free_shape(self, shape: Shape) -> Shape:
+        return self.inverse.result_types.shape
+
+    def constrain(self, free: Array) -> tuple[Array, Array]:
+        return self.forward(free)
+
+    def unconstrain(self, value: Array) -> Array:
+        return self.inverse(value)
+
+
+def _frozen(transform: Transform, shape: Shape, dtype: Any) -> Transform:
+    if isinstance(transform, Interval | Simplex):  # they run none of the user's code
+        return snapshot(transform)
+    free, value = (jax.ShapeDtypeStruct(x, dtype) for x in (transform.free_shape(shape), shape))
+    forward, inverse = freeze(transform.constrain, free), freeze(transform.unconstrain, value)
+    return FrozenTransform(forward, inverse, bool(transform.elementwise))
 
 
 def count_parameters(position: Any, bounds: Any) -> int:

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcopula._numerics.batching import map_in_batches
+from jaxcopula._numerics.curvature import NO_DERIVATIVE_RULE, product_with_hessian
 from jaxcopula._numerics.staging import compiled, is_concrete, pytree_dataclass, static_field
-from jaxcopula._posterior.captured import captured_values
 from jaxcopula._posterior.coordinates import Coordinates
-
-_NO_DERIVATIVE_RULE = (NotImplementedError, TypeError, ValueError)
+from jaxcopula._tracing.density import FrozenDensity, freeze_density
+from jaxcopula._tracing.frozen import as_pytree
 
 
 class Target(Protocol):
@@ -48,53 +48,47 @@ class HostTarget(abc.ABC):
 
 
 @pytree_dataclass
-class StaticFunction:
-    """A plain function as a pytree without leaves. The same function never compiles twice."""
-
-    function: Callable[..., Any] = static_field()
-    captured: tuple[Any, ...] = static_field(default=())
-
-    def __call__(self, *args: Any) -> Any:
-        return self.function(*args)
-
-
-@pytree_dataclass
 class FunctionTarget:
-    """The user's `logdensity_fn(position, *args)`, seen from flat coordinates."""
+    """The user's `logdensity_fn(position, *args)`, frozen as a function of flat coordinates."""
 
-    logdensity_fn: Callable[..., Any]
-    args: tuple[Any, ...]
-    coordinates: Coordinates
+    density: FrozenDensity
     batch_size: int | None = static_field(default=None)
 
+    @classmethod
+    def freeze(
+        cls,
+        logdensity_fn: Callable[..., Any],
+        args: tuple[Any, ...],
+        coordinates: Coordinates,
+        dtype: Any,
+        batch_size: int | None,
+    ) -> "FunctionTarget":
+        flat = jax.ShapeDtypeStruct((len(coordinates.names),), dtype)
+        parts = as_pytree(logdensity_fn), args, coordinates
+        return cls(freeze_density(_flat_log_density, flat, args=parts), batch_size)
+
     def __call__(self, flat: Array) -> Array:
-        position, log_jacobian = self.coordinates.constrain(flat)
-        value = self.logdensity_fn(position, *self.args)
-        if not isinstance(value, float | int) and getattr(value, "shape", None) != ():
-            found = jax.tree.map(jnp.shape, value)
-            raise ValueError(
-                f"logdensity_fn must return one scalar, but for a position of shape "
-                f"{jax.tree.map(jnp.shape, position)} it returned {found}. Sum its terms; and if "
-                "that position is too large, pass batch_ndims=2 for (chain, draw, ...) draws."
-            )
-        return jnp.asarray(value + log_jacobian, flat.dtype)
+        return self.density(flat).astype(flat.dtype)
 
 
-def as_pytree_function(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Leave a callable that is a pytree of arrays as it is, so that its arrays are traced."""
-    leaves = jax.tree.leaves(function)
-    if all(isinstance(leaf, int | float) or hasattr(leaf, "dtype") for leaf in leaves):
-        return function
-    try:
-        hash(function)
-    except TypeError:  # such as a dataclass with __call__: fall back on its identity
-        function = functools.partial(function)
-    return StaticFunction(function, captured_values(function))
+def _flat_log_density(
+    flat: Array, logdensity_fn: Callable[..., Any], args: tuple[Any, ...], coordinates: Coordinates
+) -> Array:
+    position, log_jacobian = coordinates.constrain(flat)
+    value = logdensity_fn(position, *args)
+    if not isinstance(value, float | int) and getattr(value, "shape", None) != ():
+        found = jax.tree.map(jnp.shape, value)
+        raise ValueError(
+            f"logdensity_fn must return one scalar, but for a position of shape "
+            f"{jax.tree.map(jnp.shape, position)} it returned {found}. Sum its terms; and if "
+            "that position is too large, pass batch_ndims=2 for (chain, draw, ...) draws."
+        )
+    return jnp.asarray(value + log_jacobian, flat.dtype)
 
 
 @compiled
 def log_density(target: Target, flat: Array) -> Array:
-    """`target(flat)`. Callers share this stage's trace, so the user's code runs once a shape."""
+    """`target(flat)`. Callers share this stage's trace, and those of its derivatives."""
     return target(flat)
 
 
@@ -113,20 +107,29 @@ def evaluate_with_gradients(target: Target, points: Array) -> tuple[Array, Array
     return _finished(_evaluate_with_gradients(target, points))
 
 
-def has_hessian(target: Target, point: Array) -> bool:
-    """Whether JAX can differentiate the density twice."""
+def has_gradient(target: Target, point: Array) -> bool:
+    """Whether JAX can differentiate the density, which is all that `hessian_at` needs."""
     if isinstance(target, HostTarget):
         return False
     try:
-        _hessian_product.eval_shape(target, point)
-    except _NO_DERIVATIVE_RULE:
+        _gradient.eval_shape(target, point)
+    except NO_DERIVATIVE_RULE:
         return False
     return True
 
 
+def hessian_at(target: Target, point: Array) -> Callable[[Array], Array]:
+    """The Hessian of the log density at a point, as a function from a vector to its product.
+
+    It is exact where the gradient has a forward-mode derivative, and by differences of the
+    gradient where not. Call it inside a compiled stage; it can be mapped, but not transposed.
+    """
+    return product_with_hessian(functools.partial(_gradient, target), point)
+
+
 @jax.jit
-def _hessian_product(target: Target, point: Array) -> Array:
-    return jax.jvp(jax.grad(functools.partial(log_density, target)), (point,), (point,))[1]
+def _gradient(target: Target, point: Array) -> Array:
+    return jax.grad(functools.partial(log_density, target))(point)
 
 
 def _finished(results: Any) -> Any:
@@ -156,7 +159,7 @@ def _evaluate_with_gradients(target: Target, points: Array) -> tuple[Array, Arra
     function = jax.value_and_grad(functools.partial(log_density, target))
     try:
         values, gradients = map_in_batches(function, rows, target.batch_size)
-    except _NO_DERIVATIVE_RULE:
+    except NO_DERIVATIVE_RULE:
         # A fault in the density itself raises again here.
         values, gradients = _evaluate(target, rows), jnp.full_like(rows, jnp.nan)
     return values.reshape(points.shape[:-1]), gradients.reshape(points.shape)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -11,8 +11,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcopula._arguments import is_key
+from jaxcopula._numerics.jaxprs import peak_bytes
 from jaxcopula._replicate import hosts
-from jaxcopula._replicate.program import Program
+from jaxcopula._replicate.task import Task
 
 _AXIS = "replicates"
 # A CPU gains nothing from a batch much larger than its caches.
@@ -23,7 +24,7 @@ _SHARE_OF_FREE_MEMORY = 0.25
 _FEWEST_STEPS = 10
 
 
-def choose_batch_size(program: Program, num_replicates: int, *, checkpointed: bool) -> int:
+def choose_batch_size(task: Task, num_replicates: int, *, checkpointed: bool) -> int:
     """Replicates a device in each batch: what its memory holds, evened out over the batches."""
     device = jax.local_devices()[0]
     memory = device.memory_stats() or {}
@@ -32,7 +33,7 @@ def choose_batch_size(program: Program, num_replicates: int, *, checkpointed: bo
         budget = _SHARE_OF_FREE_MEMORY * (memory["bytes_limit"] - memory.get("bytes_in_use", 0))
     else:
         budget = _CPU_BUDGET_BYTES
-    largest = max(1, int(budget // max(1, program.peak_bytes())))
+    largest = max(1, int(budget // max(1, peak_bytes(task.jaxpr))))
     per_device = math.ceil(num_replicates / jax.device_count())
     num_batches = math.ceil(per_device / largest)
     # Small batches leave an accelerator idle, so there only a checkpoint justifies them.
@@ -42,26 +43,26 @@ def choose_batch_size(program: Program, num_replicates: int, *, checkpointed: bo
 
 
 def run_batches(
-    program: Program, key: jax.Array, arguments: list[Any], wanted: range, batch_size: int
-) -> Iterator[tuple[range, list[np.ndarray]]]:
+    task: Task, wanted: Sequence[int], batch_size: int
+) -> Iterator[tuple[Sequence[int], list[np.ndarray]]]:
     """Yield each batch's indices and the leaves of its results, in order, on every host."""
     mesh = Mesh(np.array(jax.devices()), (_AXIS,))
-    run_batch = _batch_function(program, mesh, batch_size)
-    shared = [key, arguments]
+    run_batch, size = _batch_function(mesh), batch_size * mesh.size
     if mesh.size > 1:
-        shared = jax.tree.map(lambda leaf: _copy_to_every_device(leaf, mesh), shared)
+        task = jax.tree.map(lambda leaf: _copy_to_every_device(leaf, mesh), task)
 
-    def launch(start: int) -> tuple[range, list[jax.Array]]:
-        indices = range(start, min(start + batch_size * mesh.size, wanted.stop))
-        return indices, run_batch(np.uint32(start), np.uint32(wanted.stop - 1), *shared)
+    def launch(indices: Sequence[int]) -> tuple[Sequence[int], list[jax.Array]]:
+        # The last batch is filled up with copies of the last replicate, to keep its shape.
+        padded = np.pad(np.asarray(indices, np.uint32), (0, size - len(indices)), mode="edge")
+        return indices, run_batch(task, padded.reshape(mesh.size, batch_size))
 
-    def collect(indices: range, leaves: list[jax.Array]) -> tuple[range, list[np.ndarray]]:
+    def collect(indices: Sequence[int], leaves: list[jax.Array]) -> Any:
         return indices, [hosts.gather(leaf)[: len(indices)] for leaf in leaves]
 
     # The next batch is queued before this one is read, so no device waits for the host.
     running = None
-    for start in wanted[:: batch_size * mesh.size]:
-        queued = launch(start)
+    for start in range(0, len(wanted), size):
+        queued = launch(wanted[start : start + size])
         if running is not None:
             yield collect(*running)
         running = queued
@@ -69,18 +70,11 @@ def run_batches(
         yield collect(*running)
 
 
-@functools.lru_cache(maxsize=32)
-def _batch_function(program: Program, mesh: Mesh, batch_size: int) -> Callable[..., Any]:
-    def run_on_one_device(
-        start: jax.Array, last: jax.Array, key: jax.Array, arguments: list[Any]
-    ) -> list[jax.Array]:
-        if mesh.size > 1:
-            start += jax.lax.axis_index(_AXIS).astype(jnp.uint32) * batch_size
-        # The last batch is filled up with copies of the last replicate, to keep its shape.
-        indices = jnp.minimum(start + jnp.arange(batch_size, dtype=jnp.uint32), last)
-        if batch_size == 1:  # without vmap, a `lax.cond` runs only the branch that it takes
-            return [jnp.asarray(leaf)[None] for leaf in program.run(key, indices[0], arguments)]
-        return jax.vmap(lambda index: program.run(key, index, arguments))(indices)
+@functools.cache
+def _batch_function(mesh: Mesh) -> Callable[[Task, np.ndarray], list[jax.Array]]:
+    def run_on_one_device(task: Task, indices: jax.Array) -> list[jax.Array]:
+        own = indices[jax.lax.axis_index(_AXIS) if mesh.size > 1 else 0]
+        return task.run(own, len(own))
 
     if mesh.size == 1:
         return jax.jit(run_on_one_device)
@@ -101,5 +95,5 @@ def _copy_to_every_device(leaf: Any, mesh: Mesh) -> jax.Array:
         return jax.device_put(leaf, everywhere)
     if is_key(leaf):
         integers = _copy_to_every_device(jax.random.key_data(leaf), mesh)
-        return jax.random.wrap_key_data(integers, dtype=leaf.dtype)
+        return jax.random.wrap_key_data(integers, impl=jax.random.key_impl(leaf))
     return jax.make_array_from_process_local_data(everywhere, np.asarray(jnp.asarray(leaf)))

@@ -12,13 +12,13 @@ import numpy as np
 
 from jaxcopula._arguments import is_key, require_count
 from jaxcopula._numerics.staging import is_concrete
-from jaxcopula._posterior.target import as_pytree_function
 from jaxcopula._progress import show_progress
 from jaxcopula._replicate import hosts
 from jaxcopula._replicate.batches import choose_batch_size, run_batches
 from jaxcopula._replicate.checkpoint import Checkpoint
 from jaxcopula._replicate.failures import warn_of_failures
-from jaxcopula._replicate.program import Program, digest_arrays
+from jaxcopula._replicate.task import Task, digest_settings
+from jaxcopula._tracing.computation import digest_arrays
 
 _MOST_REPLICATES = 2**31  # their indices, with the last batch's padding, must fit in 32 bits
 
@@ -41,8 +41,8 @@ def replicate(
 
     Args:
         key: A JAX random key.
-        fn: ``fn(key, *args)`` returns any pytree of arrays, such as an `Evidence`. It is traced,
-            so it must work under ``jax.jit`` and ``jax.vmap``.
+        fn: ``fn(key, *args)`` returns any pytree of arrays, such as an `Evidence`. It is traced
+            afresh at each call, so it must work under ``jax.jit`` and ``jax.vmap``.
         num_replicates: How many times to run it.
         batch_size: How many replicates each device runs at once. By default this follows from
             the device's memory and an estimate of what one replicate needs.
@@ -82,52 +82,36 @@ def replicate(
     if batch_size is not None:
         batch_size = require_count("`batch_size`", batch_size)
 
-    # As an argument, fn is traced again if a variable that it reads has been given a new value.
-    inputs = (as_pytree_function(fn), *args)
-    program = Program.trace(_call, key, inputs)
-    arguments = jax.tree.leaves(inputs)
+    task = Task.freeze(fn, key, args)
     if batch_size is None:
-        batch_size = choose_batch_size(program, num_replicates, checkpointed=checkpoint is not None)
+        batch_size = choose_batch_size(task, num_replicates, checkpointed=checkpoint is not None)
     batch_size = min(batch_size, -(-num_replicates // jax.device_count()))
 
     # Adding to a constant gives a tracer only inside the caller's jit.
-    if not is_concrete((key, arguments, jnp.add(0, 0))) or program.closes_over_tracers():
+    if not is_concrete((task, jnp.add(0, 0))):
         if checkpoint is not None:
             raise ValueError("A checkpoint cannot be kept inside `jit` or `vmap`: call outside.")
-        indices = jnp.arange(num_replicates, dtype=jnp.uint32)
-        return program.assemble(
-            jax.lax.map(lambda i: program.run(key, i, arguments), indices, batch_size=batch_size)
-        )
+        return task.assemble(task.run(jnp.arange(num_replicates, dtype=jnp.uint32), batch_size))
 
+    is_compared = checkpoint is not None or jax.process_count() > 1
+    settings = digest_settings(task, fn, args) if is_compared else {}
     with _progress_reporter(progress, num_replicates) as advance:
-        leaves = _run(program, key, arguments, num_replicates, batch_size, checkpoint, advance)
-    results = program.assemble([jnp.asarray(leaf) for leaf in leaves])
+        leaves = _run(task, settings, num_replicates, batch_size, checkpoint, advance)
+    results = task.assemble([jnp.asarray(leaf) for leaf in leaves])
     warn_of_failures(results, num_replicates)
     return results
 
 
-def _call(key: jax.Array, fn: Callable[..., Any], *args: Any) -> Any:
-    return fn(key, *args)
-
-
 def _run(
-    program: Program,
-    key: jax.Array,
-    arguments: list[Any],
+    task: Task,
+    settings: dict[str, str],
     num_replicates: int,
     batch_size: int,
     folder: str | os.PathLike[str] | None,
     advance: Callable[[int], None],
 ) -> list[np.ndarray]:
     # Results gather in host memory, so the devices never hold more than two batches.
-    results = [np.zeros((num_replicates, *leaf.shape), leaf.dtype) for leaf in program.leaf_types()]
-    settings = {}
-    if folder is not None or jax.process_count() > 1:
-        settings = {
-            "key": digest_arrays(key),
-            "args": digest_arrays(arguments),
-            "fn": program.fingerprint(),
-        }
+    results = [np.zeros((num_replicates, *leaf.shape), leaf.dtype) for leaf in task.leaf_types()]
     if jax.process_count() > 1:
         hosts.require_agreement(settings | {"num_replicates": digest_arrays(num_replicates)})
         batch_size = int(hosts.from_leader(batch_size))
@@ -144,10 +128,10 @@ def _run(
 
     try:
         wanted = range(num_finished, num_replicates)
-        for indices, batch in run_batches(program, key, arguments, wanted, batch_size):
+        for indices, batch in run_batches(task, wanted, batch_size):
             for result, rows in zip(results, batch, strict=True):
-                result[indices.start : indices.stop] = rows
-            num_finished = indices.stop
+                result[num_finished : num_finished + len(indices)] = rows
+            num_finished += len(indices)
             if store is not None:
                 store.save_if_due(num_finished)
             advance(len(indices))

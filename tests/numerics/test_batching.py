@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxcopula._numerics.batching import factorises_input, largest_intermediate, map_in_batches
+from jaxcopula._numerics.batching import factorisation_cost, largest_intermediate, map_in_batches
 
 
 @pytest.mark.parametrize("batch_size", [None, 1, 4, 100])
@@ -37,5 +37,5 @@ def test_only_a_matrix_that_varies_counts_as_factorised():
         return jax.scipy.stats.multivariate_normal.logpdf(jnp.ones(2), mean, covariance)
 
     jaxpr = jax.make_jaxpr(jax.jit(log_density))(jnp.zeros(2), jnp.eye(2)).jaxpr
-    assert factorises_input(jaxpr, [False, True])
-    assert not factorises_input(jaxpr, [True, False])
+    assert factorisation_cost(jaxpr, [False, True])
+    assert not factorisation_cost(jaxpr, [True, False])

@@ -10,9 +10,10 @@ from hypothesis import strategies as st
 
 import jaxcopula as jc
 from jaxcopula._checks import Check
-from jaxcopula._replicate.batches import _batch_function, choose_batch_size
-from jaxcopula._replicate.program import Program
+from jaxcopula._replicate.batches import choose_batch_size
+from jaxcopula._replicate.task import Task
 from jaxcopula._result import announce
+from tests.problems import assert_nothing_compiles
 
 KEY = jax.random.key(7)
 
@@ -51,19 +52,14 @@ def test_any_pytree_is_stacked_with_its_dtypes():
     ]
 
 
-def test_new_arguments_are_not_traced_again():
-    traces = []
+def test_new_data_do_not_compile_again_as_arguments_or_in_a_new_closure():
+    def run(scale, shift):
+        return jc.replicate(KEY, lambda key, scale: scale * uniform(key) + shift, 5, args=(scale,))
 
-    def fn(key, scale):
-        traces.append(None)
-        return scale * uniform(key)
-
-    compilations = _batch_function.cache_info().misses
-    for scale in (2.0, 3.0):
-        results = jc.replicate(KEY, fn, 5, args=(scale,))
-        np.testing.assert_allclose(results, scale * one_by_one(23)[:5])
-    assert len(traces) == 1
-    assert _batch_function.cache_info().misses == compilations + 1
+    expected = 3 * one_by_one(23)[:5, None] + np.ones(2)
+    run(2.0, np.zeros(2))
+    with assert_nothing_compiles():
+        np.testing.assert_allclose(run(3.0, np.ones(2)), expected)
 
 
 def test_a_new_value_of_an_outside_variable_is_noticed():
@@ -83,8 +79,8 @@ def test_it_works_inside_jit():
 
 def test_batches_are_sized_to_memory_whatever_the_number_of_replicates():
     def batch_size(elements, count):
-        program = Program.trace(lambda key: jax.random.uniform(key, (elements,)).sum(), KEY, ())
-        return choose_batch_size(program, count, checkpointed=False)
+        task = Task.freeze(lambda key: jax.random.uniform(key, (elements,)).sum(), KEY, ())
+        return choose_batch_size(task, count, checkpointed=False)
 
     assert batch_size(10**8, 10**6) == 1
     assert 1 < batch_size(10**4, 10**9) <= 2**24 // (8 * 10**4)

@@ -14,10 +14,10 @@ from numpyro.infer import util
 from jaxcopula._checks import Check, Findings, Severity
 from jaxcopula._extras import import_extra
 from jaxcopula._interop.draws import fingerprint
-from jaxcopula._interop.program import Program
 from jaxcopula._interop.sites import SiteCoordinates, Sites, SiteTarget, trace_model
 from jaxcopula._numerics.staging import compiled, is_concrete
 from jaxcopula._posterior.transforms import NumPyroTransform, Shape, Simplex
+from jaxcopula._tracing.frozen import Frozen, freeze
 
 Model = Callable[[], Any]  # with its arguments bound
 Site = dict[str, Any]
@@ -52,11 +52,11 @@ def survey_model(model: Model, sampled: Collection[str]) -> Survey:
             # Without plates, enumeration sums over the wrong axes and gives no error of its own.
             util._validate_model(trace, plate_warning="error")
         found = [_observation(site) for site in trace.values() if _is_data(site)]
-        observations.extend(pair for pair in found if is_concrete(pair))
+        observations[:] = [pair for pair in found if is_concrete(pair)]
         return [pair for pair in found if not is_concrete(pair)]
 
-    derived = Program.trace(run, None)
-    if derived.computation.outputs.num_leaves:  # such as obs=jnp.log(y)
+    derived = freeze(run, None)
+    if derived.outputs.num_leaves:  # such as obs=jnp.log(y)
         observations += _evaluate(derived)
     if is_concrete(observations):
         survey.data_fingerprint = fingerprint(_unmasked(*pair) for pair in observations)
@@ -181,7 +181,7 @@ def _unmasked(value: Any, masks: list[Any]) -> np.ndarray:
 
 
 @compiled
-def _evaluate(program: Program) -> Any:
+def _evaluate(program: Frozen) -> Any:
     return program(None)
 
 

@@ -1,5 +1,6 @@
 """The paper's section 7 on simulated data, with the hybrid that it proposes and a reference."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -7,10 +8,10 @@ import jax
 from jax import Array
 
 import jaxcopula as jc
-from jaxcopula._latent.blocks import factors_of, sweep_of
-from jaxcopula._latent.chib import finish
-from jaxcopula._latent.runs import MainRun, main_run, parameter_draws
-from jaxcopula._latent.sampler import Sampler, build_sampler
+from jaxcopula._chib.blocks import factors_of, sweep_of
+from jaxcopula._chib.estimator import finish
+from jaxcopula._chib.runs import MainRun, main_run, parameter_draws
+from jaxcopula._chib.sampler import Sampler, build_sampler
 from jaxcopula.studies import probit
 from jaxcopula.studies._tables.study import Cell, Method, Study
 
@@ -23,6 +24,7 @@ class _Sampled(NamedTuple):
     """The main run, which all methods share."""
 
     model: probit.Model
+    density: Callable[..., Array]
     sampler: Sampler
     main: MainRun
 
@@ -30,14 +32,15 @@ class _Sampled(NamedTuple):
 def _sample(key: Array, model: probit.Model) -> _Sampled:
     sweep, position = sweep_of(probit.blocks(model)), probit.start(model)
     density, bounds = probit.log_density(model), probit.bounds(model)
-    sampler, state = build_sampler(density, sweep, position, (model,), bounds)
-    return _Sampled(model, sampler, main_run(key, sampler, state, 1, _NUM_WARMUP, _NUM_DRAWS))
+    sampler, state = build_sampler(key, density, sweep, position, (model,), bounds)
+    main = main_run(key, sampler, state, 1, _NUM_WARMUP, _NUM_DRAWS)
+    return _Sampled(model, density, sampler, main)
 
 
 def _posterior(sampled: _Sampled, thinning: int = 1, bounds: object = None) -> jc.Posterior:
     draws = parameter_draws(sampled.sampler, sampled.main)
     draws = jax.tree.map(lambda leaf: leaf[:, ::thinning], draws)
-    return jc.from_draws(sampled.sampler.logdensity_fn, draws, 2, (sampled.model,), bounds)
+    return jc.from_draws(sampled.density, draws, 2, (sampled.model,), bounds)
 
 
 def _normal(key: Array, sampled: _Sampled) -> jc.Evidence:
@@ -49,9 +52,9 @@ def _copula(key: Array, sampled: _Sampled) -> jc.Evidence:
 
 
 def _chib_jeliazkov(key: Array, sampled: _Sampled, hybrid: bool = False) -> jc.Evidence:
-    model, sampler, main = sampled
+    model, density, sampler, main = sampled
     factors = factors_of(probit.blocks(model, hybrid=hybrid))
-    return finish(key, sampler, main, factors, probit.bounds(model), _NUM_WARMUP)
+    return finish(key, density, sampler, main, factors, probit.bounds(model), _NUM_WARMUP)
 
 
 def _reference(key: Array, sampled: _Sampled) -> jc.Evidence:

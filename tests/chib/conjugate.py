@@ -37,13 +37,9 @@ def _scaled_errors(state, data):
 
 
 def log_density(state, data):
-    log_density.traces += 1
     normals = jnp.sum(norm.logpdf(_scaled_errors(state, data), 0, jnp.sqrt(state["variance"])))
     log_prior = log_inverse_gamma(state["variance"], jnp.asarray(SHAPE, normals.dtype), SCALE)
     return normals - float(np.log(PRIOR_RATIO)) + log_prior
-
-
-log_density.traces = 0
 
 
 def _coefficient_block(name):

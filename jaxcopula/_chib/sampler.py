@@ -1,5 +1,6 @@
 """A user's blocks, checked and bound to their data and coordinates."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -8,11 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopula._latent.blocks import MetropolisBlock, Update, parameters_of, require_cover
-from jaxcopula._numerics.staging import compiled, pytree_dataclass, static_field
+from jaxcopula._chib.blocks import MetropolisBlock, Update, parameters_of, require_cover
+from jaxcopula._numerics.staging import compiled, pytree_dataclass
 from jaxcopula._posterior.arrays import as_position
-from jaxcopula._posterior.build import build_posterior, function_target
+from jaxcopula._posterior.build import as_arguments, build_posterior, function_target
 from jaxcopula._posterior.coordinates import LeafCoordinates
+from jaxcopula._tracing.frozen import freeze, snapshot
 
 State = dict[str, Any]
 
@@ -21,10 +23,9 @@ State = dict[str, Any]
 class Sampler:
     """A sweep over a state, which is a dict of parameters and latent variables."""
 
-    logdensity_fn: Callable[..., Any]
     args: tuple[Any, ...]
     coordinates: dict[str, LeafCoordinates]  # of each parameter
-    sweep: tuple[Update, ...] = static_field()
+    sweep: tuple[Update, ...]  # with each function frozen
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -70,10 +71,7 @@ class Sampler:
     def score(self, block: Update, function: str, *inputs: Any) -> Array:
         """Call one of a block's log densities. The last input is a state."""
         parameters = {name: inputs[-1][name] for name in self.parameters}
-        if getattr(block, function) is None:
-            value = self.logdensity_fn(parameters, *self.args)
-        else:
-            value = getattr(block, function)(*inputs, *self.args)
+        value = getattr(block, function)(*inputs, *self.args)
         if jnp.shape(value) != ():
             raise ValueError(
                 f"{function} of the block {list(block.names)} must return one scalar, but it "
@@ -83,6 +81,7 @@ class Sampler:
 
 
 def build_sampler(
+    key: Array,
     logdensity_fn: Callable[..., Any],
     sweep: tuple[Update, ...],
     position: Any,
@@ -104,13 +103,39 @@ def build_sampler(
 
     parameters = as_position({name: position[name] for name in names})
     joint = LeafCoordinates.build(parameters, bounds)
-    target = function_target(logdensity_fn, args, joint, None)
-    build_posterior(target, joint, start=_unconstrain(joint, parameters))
+    start, args = _unconstrain(joint, parameters), snapshot(as_arguments(args))
+    target = function_target(logdensity_fn, args, joint, start.dtype, None)
+    build_posterior(target, joint, start=start)
     coordinates = {
         name: LeafCoordinates.build({name: parameters[name]}, {name: (bounds or {}).get(name)})
         for name in names
     }
-    return Sampler(target.logdensity_fn, target.args, coordinates, sweep), parameters | latent
+    state = parameters | latent
+    frozen = tuple(_freeze_block(block, logdensity_fn, key, state, args) for block in sweep)
+    return Sampler(args, coordinates, frozen), state
+
+
+def _freeze_block(
+    block: Update, logdensity_fn: Callable[..., Any], key: Array, state: State, args: Any
+) -> Update:
+    if isinstance(block, MetropolisBlock) and block.log_target is None:
+        block = dataclasses.replace(block, log_target=logdensity_fn)
+    state = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), state)
+    names = block.names
+    value = state[names[0]] if len(names) == 1 else {name: state[name] for name in names}
+    inputs = {
+        "sample": (key, state),
+        "propose": (key, state),
+        "log_prob": (state,),
+        "log_target": (state,),
+        "log_proposal": (value, state),
+    }
+    functions: dict[str, Any] = {
+        name: freeze(function, *examples, *args)
+        for name, examples in inputs.items()
+        if (function := getattr(block, name, None)) is not None
+    }
+    return dataclasses.replace(block, **functions)
 
 
 @compiled

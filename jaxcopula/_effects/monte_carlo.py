@@ -10,9 +10,10 @@ from jax import Array
 
 from jaxcopula._arguments import require_count, require_key
 from jaxcopula._checks import Check, Findings
-from jaxcopula._latent.clusters import ClusteredModel, Integrands, clustered_model
-from jaxcopula._latent.effect_modes import Frames, find_frames
+from jaxcopula._effects.clusters import ClusteredModel, Densities, Integrands, clustered_model
+from jaxcopula._effects.effect_modes import Frames, find_frames
 from jaxcopula._numerics.staging import compiled, pytree_dataclass, static_field
+from jaxcopula._tracing.frozen import Frozen, freeze
 
 NOISY_DENSITY = Check(
     "noisy_density",
@@ -33,51 +34,81 @@ class MonteCarloDensity:
 
     model: ClusteredModel
     key: Array
+    densities: Densities = static_field()
     num_draws: int = static_field()
     sample_effect: Callable[..., Any] | None = static_field()
 
     num_audits = 1  # an evaluation is costly
 
-    @compiled
     def __call__(self, position: Any, *args: Any) -> Array:
-        integrands = Integrands(self.model, position, args)
-        log_sums, _ = self._log_sums(integrands)
-        return integrands.log_density(log_sums - math.log(self.num_draws))
+        return _log_density(self._freeze(position, args))
 
-    @compiled
     def audit(self, position: Any, *args: Any) -> Findings:
         """The standard error of the log density at one position."""
-        log_sums, log_squares = self._log_sums(Integrands(self.model, position, args))
-        variances = jnp.exp(log_squares - 2 * log_sums) - 1 / self.num_draws
-        error = jnp.sqrt(jnp.maximum(jnp.sum(variances), 0))
-        return self.model.check_indices() | NOISY_DENSITY.fires(
-            ~(error <= _MAX_ERROR), logdensity_error=error, num_effect_draws=self.num_draws
-        )
+        return _audit(self._freeze(position, args))
 
-    def _log_sums(self, integrands: Integrands) -> tuple[Array, Array]:
-        frames = find_frames(integrands) if self.sample_effect is None else None
+    def _freeze(self, position: Any, args: tuple[Any, ...]) -> "_Average":
+        sample = None if self.sample_effect is None else self._freeze_sampler(position, args)
+        effect = sample and sample.result_types
+        integrands = Integrands.freeze(self.model, self.densities, position, args, effect)
+        return _Average(integrands, self.key, sample, self.num_draws)
 
-        def log_weights(index: Array) -> Array:
-            key = jax.random.fold_in(self.key, index)
-            if frames is None:
-                return integrands.log_likelihoods(self._prior_effects(key, integrands))
-            effects, log_proposals = _propose(key, frames)
-            return integrands.log_joints(effects) - log_proposals
-
-        return integrands.log_sums(log_weights, self.num_draws)
-
-    def _prior_effects(self, key: Array, integrands: Integrands) -> Array:
-        def sample(key: Array) -> Array:
+    def _freeze_sampler(self, position: Any, args: tuple[Any, ...]) -> Frozen:
+        def sample(*inputs: Any) -> Array:
             assert self.sample_effect is not None
-            effect = jnp.asarray(self.sample_effect(key, integrands.position, *integrands.args))
+            effect = jnp.asarray(self.sample_effect(*inputs))
             if effect.shape != self.model.effect_shape:
                 raise ValueError(
                     f"sample_effect must return one cluster's effect, of effect_shape="
                     f"{self.model.effect_shape}, but it returned the shape {effect.shape}."
                 )
-            return effect.ravel()
+            return effect
 
-        return jax.vmap(sample)(jax.random.split(key, self.model.num_clusters))
+        return freeze(sample, self.key, position, *args)
+
+
+@pytree_dataclass
+class _Average:
+    """Each cluster's average at one position, with all of the user's functions frozen."""
+
+    integrands: Integrands
+    key: Array
+    sample_effect: Frozen | None
+    num_draws: int = static_field()
+
+    def log_sums(self) -> tuple[Array, Array]:
+        integrands = self.integrands
+        frames = find_frames(integrands) if self.sample_effect is None else None
+
+        def log_weights(index: Array) -> Array:
+            key = jax.random.fold_in(self.key, index)
+            if frames is None:
+                keys = jax.random.split(key, integrands.model.num_clusters)
+                return integrands.log_likelihoods(jax.vmap(self._prior_effect)(keys))
+            effects, log_proposals = _propose(key, frames)
+            return integrands.log_joints(effects) - log_proposals
+
+        return integrands.log_sums(log_weights, self.num_draws)
+
+    def _prior_effect(self, key: Array) -> Array:
+        assert self.sample_effect is not None
+        return self.sample_effect(key, self.integrands.position, *self.integrands.args).ravel()
+
+
+@compiled
+def _log_density(average: _Average) -> Array:
+    log_sums, _ = average.log_sums()
+    return average.integrands.log_density(log_sums - math.log(average.num_draws))
+
+
+@compiled
+def _audit(average: _Average) -> Findings:
+    log_sums, log_squares = average.log_sums()
+    variances = jnp.exp(log_squares - 2 * log_sums) - 1 / average.num_draws
+    error = jnp.sqrt(jnp.maximum(jnp.sum(variances), 0))
+    return average.integrands.model.check_indices() | NOISY_DENSITY.fires(
+        ~(error <= _MAX_ERROR), logdensity_error=error, num_effect_draws=average.num_draws
+    )
 
 
 def average_out(
@@ -121,9 +152,9 @@ def average_out(
     """
     require_key(key, "average_out")
     require_count("num_draws", num_draws, _MIN_DRAWS)
-    densities = (log_prior, log_effect_prior, log_likelihood)
+    densities = Densities(log_prior, log_effect_prior, log_likelihood)
     model = clustered_model(densities, data, clusters, num_clusters, effect_shape)
-    return MonteCarloDensity(model, key, int(num_draws), sample_effect)
+    return MonteCarloDensity(model, key, densities, int(num_draws), sample_effect)
 
 
 def _propose(key: Array, frames: Frames) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from jax import Array
 from jaxcopula._arguments import require_count, require_key
 from jaxcopula._bridge.agreement import check_mixing
 from jaxcopula._checks import Check, Findings, Severity, raise_if_unusable
-from jaxcopula._latent.blocks import (
+from jaxcopula._chib.blocks import (
     Block,
     CopulaBlock,
     Factor,
@@ -21,9 +21,9 @@ from jaxcopula._latent.blocks import (
     factors_of,
     sweep_of,
 )
-from jaxcopula._latent.ordinates import Ordinate, average, copula_ordinate
-from jaxcopula._latent.runs import NO_BLOCK, MainRun, Record, Schedule, main_run, run
-from jaxcopula._latent.sampler import Sampler, State, build_sampler
+from jaxcopula._chib.ordinates import Ordinate, average, copula_ordinate
+from jaxcopula._chib.runs import NO_BLOCK, MainRun, Record, Schedule, main_run, run
+from jaxcopula._chib.sampler import Sampler, State, build_sampler
 from jaxcopula._numerics.chains import variance_of_mean
 from jaxcopula._numerics.staging import compiled
 from jaxcopula._posterior.build import from_logdensity
@@ -87,14 +87,15 @@ def chib_jeliazkov(
     require_count("num_draws", num_draws, _MIN_LENGTH)
     require_count("num_warmup", num_warmup, _MIN_LENGTH)
     require_count("num_chains", num_chains)
-    sampler, state = build_sampler(logdensity_fn, sweep_of(blocks), position, args, bounds)
+    sampler, state = build_sampler(key, logdensity_fn, sweep_of(blocks), position, args, bounds)
     factors = factors_of(blocks)
     main = main_run(key, sampler, state, int(num_chains), int(num_warmup), int(num_draws))
-    return finish(key, sampler, main, factors, bounds, int(num_warmup))
+    return finish(key, logdensity_fn, sampler, main, factors, bounds, int(num_warmup))
 
 
 def finish(
     key: Array,
+    logdensity_fn: Callable[..., Any],
     sampler: Sampler,
     main: MainRun,
     factors: Sequence[Factor],
@@ -130,9 +131,7 @@ def finish(
             influence -= losses[-1].influences
         influences.append(influence)
 
-    at_point = from_logdensity(
-        sampler.logdensity_fn, _constrain(sampler, main.point), sampler.args, bounds
-    )
+    at_point = from_logdensity(logdensity_fn, _constrain(sampler, main.point), sampler.args, bounds)
     log_f = evaluate(at_point.target, at_point.start)
     log_evidence, std_error, found = _combine(sampler, main.point, log_f, gains, losses, influences)
     sweeps = num_warmup + num_draws + num_reduced_runs * (num_warmup // 2 + num_draws)

@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxcopula._arguments import require_count
 from jaxcopula._checks import Check, Findings
-from jaxcopula._latent.clusters import ClusteredModel, Integrands, clustered_model
-from jaxcopula._latent.effect_modes import Frames, find_frames
+from jaxcopula._effects.clusters import ClusteredModel, Densities, Integrands, clustered_model
+from jaxcopula._effects.effect_modes import Frames, find_frames
 from jaxcopula._numerics.staging import compiled, pytree_dataclass, static_field
 
 QUADRATURE_NOT_CONVERGED = Check(
@@ -36,30 +36,38 @@ class QuadratureDensity:
     """A log density of the parameters alone, whose effects are integrated by quadrature."""
 
     model: ClusteredModel
+    densities: Densities = static_field()
     num_nodes: int = static_field()
 
     num_audits = 16
 
-    @compiled
     def __call__(self, position: Any, *args: Any) -> Array:
-        integrands = Integrands(self.model, position, args)
-        frames = find_frames(integrands)
-        return integrands.log_density(_log_integrals(integrands, frames, self.num_nodes))
+        integrands = Integrands.freeze(self.model, self.densities, position, args)
+        return _log_density(integrands, self.num_nodes)
 
-    @compiled
     def audit(self, position: Any, *args: Any) -> Findings:
         """Measure the error at one position against a finer and wider rule."""
-        integrands = Integrands(self.model, position, args)
-        frames = find_frames(integrands)
-        size = self.model.effect_size
-        wider = frames._replace(factors=_AUDIT_STRETCH * frames.factors)
-        more_nodes = _REFINEMENT[size] * max(self.num_nodes, _DEFAULT_NODES[size])
-        coarse = _log_integrals(integrands, frames, self.num_nodes)
-        fine = _log_integrals(integrands, wider, more_nodes)
-        error = jnp.abs(jnp.sum(jnp.where(fine == coarse, 0, fine - coarse)))
-        return self.model.check_indices() | QUADRATURE_NOT_CONVERGED.fires(
-            ~(error <= _MAX_ERROR), logdensity_error=error, num_nodes=self.num_nodes
-        )
+        return _audit(Integrands.freeze(self.model, self.densities, position, args), self.num_nodes)
+
+
+@compiled(static_argnames="num_nodes")
+def _log_density(integrands: Integrands, num_nodes: int) -> Array:
+    frames = find_frames(integrands)
+    return integrands.log_density(_log_integrals(integrands, frames, num_nodes))
+
+
+@compiled(static_argnames="num_nodes")
+def _audit(integrands: Integrands, num_nodes: int) -> Findings:
+    frames = find_frames(integrands)
+    size = integrands.model.effect_size
+    wider = frames._replace(factors=_AUDIT_STRETCH * frames.factors)
+    more_nodes = _REFINEMENT[size] * max(num_nodes, _DEFAULT_NODES[size])
+    coarse = _log_integrals(integrands, frames, num_nodes)
+    fine = _log_integrals(integrands, wider, more_nodes)
+    error = jnp.abs(jnp.sum(jnp.where(fine == coarse, 0, fine - coarse)))
+    return integrands.model.check_indices() | QUADRATURE_NOT_CONVERGED.fires(
+        ~(error <= _MAX_ERROR), logdensity_error=error, num_nodes=num_nodes
+    )
 
 
 def integrate_out(
@@ -101,10 +109,11 @@ def integrate_out(
             one, two or three entries.
 
     Returns:
-        `logdensity_fn(position, *args)`. It is a pytree that holds the data, so the same
-        functions with new data of the same shape do not compile again.
+        `logdensity_fn(position, *args)`. It is a pytree that holds a copy of the data, and new
+        data of the same shape do not compile again. Like any Python function, it reads outside
+        variables whenever it is called, and a `Posterior` fixes them when it is built.
     """
-    densities = (log_prior, log_effect_prior, log_likelihood)
+    densities = Densities(log_prior, log_effect_prior, log_likelihood)
     model = clustered_model(densities, data, clusters, num_clusters, effect_shape)
     if model.effect_size not in _DEFAULT_NODES:
         raise ValueError(
@@ -119,7 +128,7 @@ def integrate_out(
             f"num_nodes is {num_nodes}, past the limit of {_MAX_NODES}. An effect that needs more "
             "is too far from normal for quadrature: transform it, or use jc.average_out."
         )
-    return QuadratureDensity(model, int(num_nodes))
+    return QuadratureDensity(model, densities, int(num_nodes))
 
 
 def _log_integrals(integrands: Integrands, frames: Frames, num_nodes: int) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,8 @@ from jax import Array
 from jaxcopula._arguments import require_count
 from jaxcopula._checks import Check, Findings, Severity, raise_if_unusable
 from jaxcopula._numerics.staging import is_concrete, pytree_dataclass, static_field
+from jaxcopula._tracing.density import FrozenDensity, freeze_density
+from jaxcopula._tracing.frozen import snapshot
 
 CLUSTER_OUT_OF_RANGE = Check(
     "cluster_out_of_range",
@@ -24,18 +26,23 @@ CLUSTER_OUT_OF_RANGE = Check(
 _STEP_ELEMENTS = 2**16
 
 
+class Densities(NamedTuple):
+    """The user's three functions, as they were given."""
+
+    log_prior: Callable[..., Any]
+    log_effect_prior: Callable[..., Any]
+    log_likelihood: Callable[..., Any]
+
+
 @pytree_dataclass
 class ClusteredModel:
-    """The user's three densities and the rows of data.
+    """The rows of data, and the cluster of each.
 
     Rows are summed into their clusters by index, so clusters of unequal size need no padding.
     """
 
     data: Any
     clusters: Array  # (row,)
-    log_prior: Callable[..., Any] = static_field()
-    log_effect_prior: Callable[..., Any] = static_field()
-    log_likelihood: Callable[..., Any] = static_field()
     num_clusters: int = static_field()
     effect_shape: tuple[int, ...] = static_field()
 
@@ -61,10 +68,40 @@ class Integrands:
     model: ClusteredModel
     position: Any
     args: tuple[Any, ...]
+    densities: dict[str, FrozenDensity]
+
+    @classmethod
+    def freeze(
+        cls,
+        model: ClusteredModel,
+        densities: Densities,
+        position: Any,
+        args: tuple[Any, ...],
+        sampled_effect: jax.ShapeDtypeStruct | None = None,
+    ) -> "Integrands":
+        """Freeze the densities as they stand. Effects drawn from their prior need no density."""
+        position, args = snapshot((position, args))
+        dtype = _dtype(position) if sampled_effect is None else sampled_effect.dtype
+        effect = jax.ShapeDtypeStruct(model.effect_shape, dtype)
+        row = jax.tree.map(
+            lambda rows: jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype), model.data
+        )
+        inputs: dict[str, tuple[Any, ...]] = {
+            "log_prior": ((position,), *args),
+            "log_effect_prior": ((position, effect), *args),
+            "log_likelihood": ((position, effect), row, *args),
+        }
+        if sampled_effect is not None:
+            del inputs["log_effect_prior"]
+        frozen = {
+            name: freeze_density(_of_one_point(getattr(densities, name)), *examples)
+            for name, examples in inputs.items()
+        }
+        return cls(model, position, args, frozen)
 
     @property
     def dtype(self) -> Any:
-        return jnp.result_type(*jax.tree.leaves(self.position), 1.0)
+        return _dtype(self.position)
 
     def log_likelihoods(self, effects: Array) -> Array:
         model = self.model
@@ -115,7 +152,7 @@ class Integrands:
         return first, second
 
     def _call(self, name: str, *inputs: Any) -> Array:
-        value = getattr(self.model, name)(self.position, *inputs, *self.args)
+        value = self.densities[name]((self.position, *inputs[:1]), *inputs[1:], *self.args)
         if jnp.shape(value) != ():
             raise ValueError(
                 f"{name} must return one scalar, but it returned the shape {jnp.shape(value)}. "
@@ -125,16 +162,24 @@ class Integrands:
         return jnp.asarray(value, self.dtype)
 
 
+def _dtype(position: Any) -> Any:
+    return jnp.result_type(*jax.tree.leaves(position), 1.0)
+
+
+def _of_one_point(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Take the position and the effect as one input, since both are differentiated."""
+    return lambda point, *others: function(*point, *others)
+
+
 def clustered_model(
-    densities: tuple[Callable[..., Any], Callable[..., Any], Callable[..., Any]],
+    densities: Densities,
     data: Any,
     clusters: Any,
     num_clusters: int | None,
     effect_shape: int | tuple[int, ...],
 ) -> ClusteredModel:
     """Check what the user passed, and number the clusters from 0."""
-    names = ("log_prior", "log_effect_prior", "log_likelihood")
-    for name, function in zip(names, densities, strict=True):
+    for name, function in densities._asdict().items():
         if not callable(function):
             raise TypeError(f"{name} must be a function, not {type(function).__name__}.")
     shape = tuple(effect_shape) if isinstance(effect_shape, tuple | list) else (effect_shape,)
@@ -143,7 +188,7 @@ def clustered_model(
 
     data, num_rows = _as_rows(data)
     indices, num_clusters = _as_indices(clusters, num_clusters, num_rows)
-    return ClusteredModel(data, indices, *densities, num_clusters, shape)
+    return ClusteredModel(data, indices, num_clusters, shape)
 
 
 def _as_rows(data: Any) -> tuple[Any, int]:
@@ -159,7 +204,7 @@ def _as_rows(data: Any) -> tuple[Any, int]:
             "data must be arrays whose first axis runs over the same rows, but their shapes are "
             f"{[leaf.shape for leaf in leaves[:8]]}. Close over values that all rows share."
         )
-    return jax.tree.map(jnp.asarray, data), sizes.pop()
+    return snapshot(data), sizes.pop()
 
 
 def _as_indices(clusters: Any, num_clusters: int | None, num_rows: int) -> tuple[Array, int]:

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcopula._chib.blocks import MetropolisBlock
+from jaxcopula._chib.sampler import Sampler, State
 from jaxcopula._densities.normal import standard_log_pdf
-from jaxcopula._latent.blocks import MetropolisBlock
-from jaxcopula._latent.sampler import Sampler, State
 
 _FIRST_STEP = 0.1
 _TARGET_ACCEPTANCE = 0.3

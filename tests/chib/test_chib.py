@@ -6,9 +6,10 @@ from jax.scipy.stats import norm
 from scipy import special
 
 import jaxcopula as jc
-from jaxcopula._latent.ordinates import average, copula_ordinate
-from tests.latent import conjugate
-from tests.latent.conjugate import BOUNDS, GIBBS, INTERCEPT, SLOPE, START, VARIANCE
+from jaxcopula._chib.ordinates import average, copula_ordinate
+from tests.chib import conjugate
+from tests.chib.conjugate import BOUNDS, GIBBS, INTERCEPT, SLOPE, START, VARIANCE
+from tests.problems import assert_nothing_compiles
 
 DATA = conjugate.simulate()
 TRUTH = conjugate.truth(DATA)
@@ -81,11 +82,10 @@ def test_lowers_for_accelerators_in_float32():
     assert "f64" not in text and "callback" not in text
 
 
-def test_new_data_do_not_trace_again():
+def test_new_data_do_not_compile_again():
     estimate(GIBBS)
-    traces = conjugate.log_density.traces
-    assert estimate(GIBBS, data=conjugate.simulate(1)).reliable
-    assert conjugate.log_density.traces == traces > 0
+    with assert_nothing_compiles():
+        assert estimate(GIBBS, data=conjugate.simulate(1)).reliable
 
 
 def _gibbs(name, sample, log_prob=SLOPE.log_prob):

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopula._latent.clusters import Integrands
+from jaxcopula._effects.clusters import Integrands
 
 _MAX_ITERATIONS = 100
 # In standard deviations. The integral barely depends on where exactly its points are centred.

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopula._latent.blocks import GibbsBlock, LatentBlock, MetropolisBlock
-from jaxcopula._latent.metropolis import Metropolis, Walk
-from jaxcopula._latent.sampler import Sampler, State
+from jaxcopula._chib.blocks import GibbsBlock, LatentBlock, MetropolisBlock
+from jaxcopula._chib.metropolis import Metropolis, Walk
+from jaxcopula._chib.sampler import Sampler, State
 from jaxcopula._numerics.staging import compiled
 
 NO_BLOCK = -1

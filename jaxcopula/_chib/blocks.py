@@ -5,7 +5,10 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax
 
+
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class GibbsBlock:
     """Parameters that are drawn from their conditional distribution.
@@ -22,7 +25,7 @@ class GibbsBlock:
             out inside a `CopulaBlock`.
     """
 
-    names: str | Sequence[str]
+    names: str | Sequence[str] = dataclasses.field(metadata={"static": True})
     sample: Callable[..., Any]
     log_prob: Callable[..., Any] | None = None
 
@@ -30,6 +33,7 @@ class GibbsBlock:
         _normalise(self, ["sample"], ["log_prob"])
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class MetropolisBlock:
     """Parameters that are updated by a Metropolis-Hastings step.
@@ -44,7 +48,7 @@ class MetropolisBlock:
             of proposing `value` from `state`. For several names, `value` is a dict.
     """
 
-    names: str | Sequence[str]
+    names: str | Sequence[str] = dataclasses.field(metadata={"static": True})
     log_target: Callable[..., Any] | None = None
     propose: Callable[..., Any] | None = None
     log_proposal: Callable[..., Any] | None = None
@@ -58,6 +62,7 @@ class MetropolisBlock:
             )
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class LatentBlock:
     """Variables that the sampler updates, but that are integrated out of the log density.
@@ -69,7 +74,7 @@ class LatentBlock:
         sample: As in `GibbsBlock`, but any update that keeps the posterior invariant will do.
     """
 
-    names: str | Sequence[str]
+    names: str | Sequence[str] = dataclasses.field(metadata={"static": True})
     sample: Callable[..., Any]
 
     def __post_init__(self) -> None:

@@ -1,0 +1,1 @@
+"""Chib and Jeliazkov's estimator, and the sampler of blocks that it runs."""

@@ -1,0 +1,1 @@
+"""Integrating latent effects out of a density, one cluster at a time."""

@@ -1,0 +1,1 @@
+"""Freezing a user's function: tracing it once into its arrays and a computation on them."""

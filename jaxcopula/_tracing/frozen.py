@@ -1,0 +1,145 @@
+"""The one way to take in a user's function.
+
+A function reaches its data in many ways: arguments, globals, attributes, other functions. No cache
+of its trace can know when one of them has changed. So it is traced afresh, which is cheap, and
+compiled code is reused exactly when the traced computation is the same.
+"""
+
+import contextlib
+import itertools
+import weakref
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr
+
+from jaxcopula._numerics.jaxprs import Walk, every_step
+from jaxcopula._numerics.staging import pytree_dataclass, static_field
+from jaxcopula._tracing.computation import Computation, seal
+
+_JAX_FOLDER = Path(jax.__file__).parent
+# JAX keeps the traces made under each value of this context apart from all others.
+_TRACE_GENERATION = jax.make_user_context(None)
+_GENERATIONS = itertools.count(1)
+_KNOWN_BODIES: weakref.WeakSet[Jaxpr] = weakref.WeakSet()
+
+
+@pytree_dataclass
+class Frozen:
+    """A function of inputs of fixed shapes, as it stood when it was traced.
+
+    Its leaves are its data, so it passes through `jit`, `vmap` and `grad` like any pytree.
+    """
+
+    captured: list[Any]  # the arrays that it read from outside
+    bound: list[Any]  # the leaves of the function itself, if it is a pytree, and of its `args`
+    computation: Computation = static_field()
+    inputs: Any = static_field()  # the pytree structures of its inputs and of its result
+    outputs: Any = static_field()
+
+    def __call__(self, *inputs: Any) -> Any:
+        jaxpr = self.computation.jaxpr
+        leaves = [*self.captured, *self.bound, *self.inputs.flatten_up_to(inputs)]
+        leaves = [
+            _as_type(x, slot.aval.dtype) for x, slot in zip(leaves, jaxpr.invars, strict=True)
+        ]
+        outputs = jax.core.eval_jaxpr(jaxpr, (), *leaves)
+        return self.outputs.unflatten(map(jnp.asarray, outputs))  # some are literals
+
+    @property
+    def input_mask(self) -> list[bool]:
+        """Which of the computation's inputs come from the caller, and are not its data."""
+        return [False] * (len(self.captured) + len(self.bound)) + [True] * self.inputs.num_leaves
+
+    @property
+    def result_types(self) -> Any:
+        """The result, with a shape and a dtype in place of each array."""
+        kinds = [output.aval for output in self.computation.jaxpr.outvars]
+        return self.outputs.unflatten(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in kinds)
+
+    def dependencies(self) -> list[set[int]]:
+        """For each leaf of the result, the leaves of the inputs that it may depend on."""
+        indices = range(self.inputs.num_leaves)
+        marks = [0] * self.input_mask.count(False) + [1 << index for index in indices]
+        found = Walk(self.computation.jaxpr, marks).output_marks()
+        return [{index for index in indices if marks >> index & 1} for marks in found]
+
+
+def freeze(
+    function: Callable[..., Any], *inputs: Any, args: Sequence[Any] = (), precise: bool = True
+) -> Frozen:
+    """Trace `function(*inputs, *args)` now, as a function of `inputs` alone.
+
+    Args:
+        function: Any callable. If it is a pytree of arrays, they are traced like `args`.
+        inputs: Examples, of which only the structure, the shapes and the dtypes matter.
+        args: Pytrees of arrays. They are traced, and the result keeps a copy.
+        precise: Whether to multiply matrices at full precision, as `compiled` does.
+    """
+    bound, structure = jax.tree.flatten((as_pytree(function), tuple(args)))
+    bound = snapshot(bound)
+
+    def trace(generation: int) -> tuple[Any, Any]:
+        def call(bound: list[Any], inputs: tuple[Any, ...]) -> Any:
+            function, args = jax.tree.unflatten(structure, bound)
+            return function(*inputs, *args)
+
+        precision = jax.default_matmul_precision("highest") if precise else contextlib.nullcontext()
+        with precision, _TRACE_GENERATION(generation):
+            return jax.make_jaxpr(call, return_shape=True)(bound, inputs)
+
+    traced, result = trace(0)
+    if _has_remembered_body(traced.jaxpr):
+        traced, result = trace(next(_GENERATIONS))
+    jaxpr = traced.jaxpr.replace(constvars=[], invars=traced.jaxpr.constvars + traced.jaxpr.invars)
+    structures = jax.tree.structure(inputs), jax.tree.structure(result)
+    return Frozen(snapshot(list(traced.consts)), bound, seal(jaxpr), *structures)
+
+
+def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A callable that is a pytree of arrays as it is, and any other as a pytree without leaves."""
+    leaves = jax.tree.leaves(function)
+    if all(isinstance(leaf, int | float) or hasattr(leaf, "dtype") for leaf in leaves):
+        return function
+    return jax.tree_util.Partial(function)
+
+
+def snapshot(tree: Any) -> Any:
+    """A pytree with its NumPy arrays copied, so that the user may go on to overwrite them."""
+
+    def copy(leaf: Any) -> Any:
+        is_mutable = hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array)
+        return jax.device_put(np.array(leaf)) if is_mutable else leaf
+
+    return jax.tree.map(copy, tree)
+
+
+def defining_file(traced_function: Any) -> Path:
+    """Where the Python function behind a jaxpr or a derivative rule was written."""
+    return Path(traced_function.debug_info.func_filename or "")
+
+
+def is_part_of_jax(traced_function: Any) -> bool:
+    return defining_file(traced_function).is_relative_to(_JAX_FOLDER)
+
+
+def _has_remembered_body(jaxpr: Jaxpr) -> bool:
+    """Whether JAX took the body of a loop or a branch from an earlier trace, which may be stale.
+
+    It does so when that body is the same Python function as before. The user has not asked for it,
+    as they have with `jit`.
+    """
+    steps = every_step(jaxpr, enter=lambda step: step.name != "jit")
+    bodies = [body for step in steps if step.name != "jit" for body in step.bodies]
+    bodies = [body for body in bodies if not is_part_of_jax(body)]
+    remembered = any(body in _KNOWN_BODIES for body in bodies)
+    _KNOWN_BODIES.update(bodies)
+    return remembered
+
+
+def _as_type(value: Any, dtype: Any) -> Any:
+    return value if getattr(value, "dtype", None) == dtype else jnp.asarray(value, dtype)
