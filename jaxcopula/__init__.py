@@ -19,7 +19,7 @@ from jaxcopula._interop.pymc.adapter import from_pymc
 from jaxcopula._interop.tfp.adapter import from_tfp
 from jaxcopula._posterior.build import from_draws, from_logdensity
 from jaxcopula._posterior.posterior import Posterior
-from jaxcopula._replicate import replicate
+from jaxcopula._replicate import load_replicates, replicate
 from jaxcopula._report.bayes_factor import BayesFactor, bayes_factor
 from jaxcopula._report.comparison import Comparison, compare
 from jaxcopula._report.storage import load, save
@@ -55,6 +55,7 @@ __all__ = [
     "laplace_bridge",
     "laplace_metropolis",
     "load",
+    "load_replicates",
     "replicate",
     "save",
     "t_copula",

@@ -42,13 +42,13 @@ class Walk:
     def __iter__(self) -> Iterator[Step]:
         for equation in self._jaxpr.eqns:
             step = Step(equation, self.marks_of(equation.invars))
-            self.mark(step, step.merged)
+            if merged := step.merged:
+                self.mark(step, [merged] * len(equation.outvars))
             yield step
 
-    def mark(self, step: Step, marks: Marks) -> None:
-        """Give these marks to the outputs of a step."""
-        if marks:
-            self._marks.update(dict.fromkeys(map(id, step.equation.outvars), marks))
+    def mark(self, step: Step, marks: Sequence[Marks]) -> None:
+        """Set the marks of each output of a step."""
+        self._marks.update(zip(map(id, step.equation.outvars), marks, strict=True))
 
     def marks_of(self, values: Sequence[Any]) -> tuple[Marks, ...]:
         return tuple(self._marks.get(id(value), 0) for value in values)

@@ -1,72 +1,164 @@
 """A folder of finished replicates, from which a run that was stopped carries on."""
 
 import json
+import os
 import re
 import time
 import zipfile
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcopula._files import write_atomically
+from jaxcopula._replicate.layout import Layout, fit_rows, rebuild, slots_of
 
 FORMAT = "jaxcopula.replicate"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST_NAME = "checkpoint.json"
 
 _PART_NAME = re.compile(r"replicates-(\d+)-(\d+)\.npz")
 _SECONDS_BETWEEN_WRITES = 1.0
-_UNREADABLE = (
-    ValueError,
-    KeyError,
-    EOFError,
-    OSError,
-    RuntimeError,
-    zipfile.BadZipFile,
-    zlib.error,
-)
-_MEANING_OF_SETTING = {
-    "key": "another random key",
-    "args": "other `args`",
-    "fn": "another function (its code, the data it closes over, its precision or the JAX version)",
-}
+_MALFORMED = (ValueError, LookupError, TypeError, AttributeError)
+_UNREADABLE = (*_MALFORMED, EOFError, OSError, RuntimeError, zipfile.BadZipFile, zlib.error)
+# These must be as they were. The function is judged by its results.
+_MEANING_OF_SETTING = {"key": "another random key", "args": "other `args`"}
+
+
+class Origin(NamedTuple):
+    """What made some results."""
+
+    settings: dict[str, str]  # digests of `key`, `args` and `fn`
+    layout: Layout | None  # format 1 has none
+
+
+class Part(NamedTuple):
+    """Consecutive replicates, with one array for each leaf of the result."""
+
+    indices: range
+    arrays: list[np.ndarray]
+    origin: Origin
 
 
 class Checkpoint:
-    """Keeps the rows of ``results`` in a folder. Existing files are never changed or removed.
+    """The files of a checkpoint. Those that exist are never changed or removed."""
 
-    Args:
-        folder: Where the manifest and the parts are, or will be.
-        settings: Digests of everything that the results depend on.
-        results: One array a leaf of the result, with a row for each replicate.
-    """
-
-    def __init__(self, folder: Path, settings: dict[str, str], results: list[np.ndarray]) -> None:
-        self._folder = folder
-        self._settings = settings
-        self._results = results
-        self._num_saved = 0
-        self._last_write = -np.inf
-
-    def resume(self, num_replicates: int) -> int:
-        """Fill the first rows of the results from the folder, and return how many."""
-        if self._folder.exists() and not self._folder.is_dir():
-            raise ValueError(f"The checkpoint must be a folder, but {self._folder} is a file.")
-        self._folder.mkdir(parents=True, exist_ok=True)
-        parts = sorted(
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        if folder.exists() and not folder.is_dir():
+            raise ValueError(f"The checkpoint must be a folder, but {folder} is a file.")
+        self._files = sorted(
             (int(name[1]), int(name[2]) + 1, path)
-            for path in self._folder.iterdir()
+            for path in (folder.iterdir() if folder.exists() else ())
             if (name := _PART_NAME.fullmatch(path.name))
         )
-        self._check_or_write_manifest(has_parts=bool(parts))
-        for start, stop, path in parts:
-            # What lies beyond a gap is computed again; parts overlap if batch sizes differed.
-            if start <= self._num_saved < min(stop, num_replicates):
-                for result, rows in zip(self._results, self._read(path, stop - start), strict=True):
-                    result[start:stop] = rows[: num_replicates - start]
-                self._num_saved = min(stop, num_replicates)
-        return self._num_saved
+        self.origin = self._read_manifest()
+
+    @property
+    def has_parts(self) -> bool:
+        return bool(self._files)
+
+    def claim(self, origin: Origin) -> None:
+        """Start a new checkpoint, or make sure that this one has the same key and arguments."""
+        if self.origin is None:
+            manifest = {"format": FORMAT, "version": FORMAT_VERSION, **origin._asdict()}
+            text = json.dumps(manifest, indent=1)
+            self.folder.mkdir(parents=True, exist_ok=True)
+            write_atomically(self.folder / MANIFEST_NAME, lambda file: file.write(text.encode()))
+            self.origin = origin
+        elif differences := _differences(self.origin, origin):
+            raise self.other_settings(" and ".join(differences))
+
+    def parts(self, limit: float = np.inf) -> Iterator[Part]:
+        """The replicates from number 0 on, as far as the first gap or the limit."""
+        count = 0
+        for start, stop, path in self._files:
+            if start <= count < min(stop, limit):  # parts overlap if batch sizes differed
+                part = self._read(path, range(start, stop))
+                kept = slice(count - start, int(min(stop, limit)) - start)
+                yield Part(part.indices[kept], [rows[kept] for rows in part.arrays], part.origin)
+                count = part.indices[kept].stop
+
+    def write(self, part: Part) -> None:
+        assert self.origin is not None
+        members: dict[str, Any] = {f"leaf_{at}": rows for at, rows in enumerate(part.arrays)}
+        members["first_index"] = part.indices.start
+        members["settings"] = json.dumps(part.origin.settings, sort_keys=True)
+        if part.origin.layout != self.origin.layout:
+            members["layout"] = json.dumps(part.origin.layout)
+        path = self.folder / f"replicates-{part.indices[0]:09d}-{part.indices[-1]:09d}.npz"
+        write_atomically(path, lambda file: np.savez(file, **members))
+
+    def other_settings(self, difference: str) -> ValueError:
+        return self._refusal(
+            f"was written with other settings: {difference}",
+            remedy="Repeat the original call to resume it, read it with jc.load_replicates, or "
+            "choose another folder.",
+        )
+
+    def _read_manifest(self) -> Origin | None:
+        path = self.folder / MANIFEST_NAME
+        if not path.exists():
+            if self.has_parts:
+                raise self._refusal(f"has results but no {MANIFEST_NAME} to say what they are")
+            return None
+        try:
+            stored = json.loads(path.read_bytes())
+            if stored["format"] != FORMAT:
+                raise ValueError
+            if stored["version"] <= FORMAT_VERSION:
+                return _origin(
+                    stored["settings"], stored["layout"] if stored["version"] > 1 else None
+                )
+        except _MALFORMED:
+            problem = f"has a {MANIFEST_NAME} that is damaged or is not jaxcopula's"
+            raise self._refusal(problem) from None
+        raise self._refusal(
+            f"has format version {stored['version']}, and this jaxcopula reads only up to "
+            f"{FORMAT_VERSION}",
+            remedy="Upgrade jaxcopula, or choose another folder.",
+        )
+
+    def _read(self, path: Path, indices: range) -> Part:
+        assert self.origin is not None
+        try:
+            # Reading a member of the archive verifies its CRC.
+            with path.open("rb") as file, np.load(file, allow_pickle=False) as part:
+                layout = (
+                    json.loads(part["layout"].item()) if "layout" in part else self.origin.layout
+                )
+                origin = _origin(json.loads(part["settings"].item()), layout)
+                if _differences(self.origin, origin):
+                    raise ValueError("it belongs to another run")
+                count = sum(name.startswith("leaf_") for name in part)
+                arrays = [part[f"leaf_{number}"] for number in range(count)]
+                lengths = {len(indices), *map(len, arrays)}
+                if part["first_index"].item() != indices.start or len(lengths) > 1:
+                    raise ValueError("it has been renamed")
+                if layout is not None and count != len(list(slots_of(layout))):
+                    raise ValueError("it holds other arrays than its layout says")
+                return Part(indices, arrays, origin)
+        except _UNREADABLE as error:
+            raise self._refusal(
+                f"has a damaged file, {path.name} ({type(error).__name__}: {error})",
+                remedy="Move that file away to compute its replicates again.",
+            ) from None
+
+    def _refusal(self, problem: str, remedy: str = "Choose another folder.") -> ValueError:
+        return ValueError(f"The checkpoint {self.folder} {problem}. Nothing was changed. {remedy}")
+
+
+class Recorder:
+    """Adds the rows of `results` to a checkpoint as they are finished."""
+
+    def __init__(
+        self, checkpoint: Checkpoint, origin: Origin, results: list[np.ndarray], num_saved: int
+    ) -> None:
+        self._checkpoint, self._origin, self._results = checkpoint, origin, results
+        self._num_saved = num_saved
+        self._last_write = -np.inf
 
     def save_if_due(self, num_finished: int) -> None:
         """Save, unless the last write was so recent that writing would slow the run."""
@@ -75,72 +167,54 @@ class Checkpoint:
 
     def save(self, num_finished: int) -> None:
         """Write the rows that have been finished since the last write as one more part."""
-        if num_finished <= self._num_saved:
-            return
-        arrays: dict = {
-            f"leaf_{number}": result[self._num_saved : num_finished]
-            for number, result in enumerate(self._results)
-        }
-        arrays |= {"settings": self._settings_text(), "first_index": self._num_saved}
-        path = self._folder / f"replicates-{self._num_saved:09d}-{num_finished - 1:09d}.npz"
-        write_atomically(path, lambda file: np.savez(file, **arrays))
-        self._num_saved = num_finished
-        self._last_write = time.monotonic()
+        if indices := range(self._num_saved, num_finished):
+            arrays = [result[indices.start : indices.stop] for result in self._results]
+            self._checkpoint.write(Part(indices, arrays, self._origin))
+            self._num_saved, self._last_write = num_finished, time.monotonic()
 
-    def _settings_text(self) -> str:
-        return json.dumps(self._settings, sort_keys=True)
 
-    def _check_or_write_manifest(self, *, has_parts: bool) -> None:
-        path = self._folder / MANIFEST_NAME
-        if not path.exists():
-            if has_parts:
-                raise self._refusal(f"has results but no {MANIFEST_NAME} to say what they are")
-            manifest = {"format": FORMAT, "version": FORMAT_VERSION, "settings": self._settings}
-            write_atomically(path, lambda file: file.write(json.dumps(manifest, indent=2).encode()))
-            return
-        damaged = self._refusal(f"has a {MANIFEST_NAME} that is damaged or is not jaxcopula's")
-        try:
-            stored = json.loads(path.read_bytes())
-            if stored["format"] != FORMAT:
-                raise damaged
-            is_newer = stored["version"] > FORMAT_VERSION
-            differences = [
-                meaning
-                for name, meaning in _MEANING_OF_SETTING.items()
-                if not is_newer and stored["settings"][name] != self._settings[name]
-            ]
-        except (ValueError, KeyError, TypeError):
-            raise damaged from None
-        if is_newer:
-            raise self._refusal(
-                f"has format version {stored['version']}, and this jaxcopula reads only up to "
-                f"{FORMAT_VERSION}",
-                remedy="Upgrade jaxcopula, or choose another folder.",
-            )
-        if differences:
-            raise self._refusal(
-                f"was written with other settings: {' and '.join(differences)}",
-                remedy="Repeat the original call to resume it, or choose another folder.",
-            )
+def load_replicates(checkpoint: str | os.PathLike[str]) -> Any:
+    """Read the finished replicates in a checkpoint of `replicate`, without its function.
 
-    def _read(self, path: Path, num_rows: int) -> list[np.ndarray]:
-        try:
-            # Reading a member of the archive verifies its CRC.
-            with path.open("rb") as file, np.load(file, allow_pickle=False) as part:
-                if part["settings"].item() != self._settings_text():
-                    raise ValueError("it belongs to another run")
-                if not path.name.startswith(f"replicates-{part['first_index'].item():09d}-"):
-                    raise ValueError("it has been renamed")
-                return [
-                    # NumPy stores JAX's own dtypes, such as bfloat16, as untyped bytes.
-                    part[f"leaf_{number}"].view(result.dtype).reshape(num_rows, *result.shape[1:])
-                    for number, result in enumerate(self._results)
-                ]
-        except (*_UNREADABLE, TypeError) as error:
-            raise self._refusal(
-                f"has a damaged file, {path.name} ({type(error).__name__}: {error})",
-                remedy="Move that file away to compute its replicates again.",
-            ) from None
+    Nothing is changed, and no code in the folder can run. The run may still be going on.
 
-    def _refusal(self, problem: str, remedy: str = "Choose another folder.") -> ValueError:
-        return ValueError(f"The checkpoint {self._folder} {problem}. Nothing was changed. {remedy}")
+    Returns:
+        The replicates from number 0 up to the first that is missing, stacked in NumPy arrays.
+        Dicts, lists, tuples and `Evidence` keep their form, though without the `approximation`.
+        Another class becomes a dict of its fields, and a random key its integers. Format 1 did not
+        record the form, so it gives a list of arrays in the order of `jax.tree.leaves`.
+
+    Raises:
+        ValueError: The folder holds no finished replicate, is damaged, or is in a newer format.
+    """
+    opened = Checkpoint(Path(checkpoint))
+    parts = list(opened.parts())
+    if not parts:
+        raise ValueError(
+            f"There is no finished replicate number 0 in {checkpoint}. Give the folder that was "
+            f"passed to replicate as `checkpoint`, which holds {MANIFEST_NAME}."
+        )
+    layouts = [part.origin.layout for part in parts if part.origin.layout is not None]
+    if not layouts:
+        return [np.concatenate(rows) for rows in zip(*(part.arrays for part in parts), strict=True)]
+    slots = list(slots_of(layouts[-1]))
+    rows = {slot.place: slot.blank(parts[-1].indices.stop) for slot in slots}
+    for part in parts:
+        if (arrays := fit_rows(part.arrays, part.origin.layout, slots)) is None:
+            raise opened.other_settings("its parts hold different kinds of result")
+        for slot, array in zip(slots, arrays, strict=True):
+            if array is not None:
+                rows[slot.place][part.indices.start : part.indices.stop] = array
+    return rebuild(layouts[-1], rows)
+
+
+def _origin(settings: Any, layout: Any) -> Origin:
+    """From what a file holds. Anything malformed raises here."""
+    if layout is not None:
+        rebuild(layout, {slot.place: slot.blank(0) for slot in slots_of(layout)})
+    return Origin({name: str(settings[name]) for name in (*_MEANING_OF_SETTING, "fn")}, layout)
+
+
+def _differences(first: Origin, second: Origin) -> list[str]:
+    meanings = _MEANING_OF_SETTING.items()
+    return [text for name, text in meanings if first.settings[name] != second.settings[name]]

@@ -15,8 +15,9 @@ from jaxcopula._numerics.staging import is_concrete
 from jaxcopula._progress import show_progress
 from jaxcopula._replicate import hosts
 from jaxcopula._replicate.batches import choose_batch_size, run_batches
-from jaxcopula._replicate.checkpoint import Checkpoint
 from jaxcopula._replicate.failures import warn_of_failures
+from jaxcopula._replicate.layout import without_fits
+from jaxcopula._replicate.resuming import Resumed, resume
 from jaxcopula._replicate.task import Task, digest_settings
 from jaxcopula._tracing.computation import digest_arrays
 
@@ -49,7 +50,8 @@ def replicate(
         args: Further arguments of ``fn``, the same for every replicate. They are traced: another
             call with the same ``fn`` and new values of the same shapes does not compile again.
         checkpoint: A folder in which to keep finished replicates. Calling again carries on from
-            there, also with a larger ``num_replicates``, another batch size or other devices.
+            there, also with a larger ``num_replicates``, another batch size, other devices or
+            other versions of JAX and jaxcopula. `load_replicates` reads it without ``fn``.
         progress: Whether to show progress on standard error; or a function, which is called
             after each batch with the number of replicates newly finished.
 
@@ -57,8 +59,9 @@ def replicate(
         What ``fn`` returns, with the replicates stacked along a new first axis of every leaf.
 
     Raises:
-        ValueError: If the checkpoint is damaged, is in a newer format, or was written with
-            another ``key``, ``fn`` or ``args``. Its files are left as they are.
+        ValueError: If the checkpoint is damaged, is in a newer format, was written with another
+            ``key`` or ``args``, or holds results that ``fn`` does not give. Its files are left as
+            they are.
 
     Warns:
         EvidenceWarning: Naming the replicates that hold a NaN, an infinity or an unreliable
@@ -96,8 +99,7 @@ def replicate(
     is_compared = checkpoint is not None or jax.process_count() > 1
     settings = digest_settings(task, fn, args) if is_compared else {}
     with _progress_reporter(progress, num_replicates) as advance:
-        leaves = _run(task, settings, num_replicates, batch_size, checkpoint, advance)
-    results = task.assemble([jnp.asarray(leaf) for leaf in leaves])
+        results = _run(task, settings, num_replicates, batch_size, checkpoint, advance)
     warn_of_failures(results, num_replicates)
     return results
 
@@ -109,22 +111,18 @@ def _run(
     batch_size: int,
     folder: str | os.PathLike[str] | None,
     advance: Callable[[int], None],
-) -> list[np.ndarray]:
+) -> Any:
     # Results gather in host memory, so the devices never hold more than two batches.
     results = [np.zeros((num_replicates, *leaf.shape), leaf.dtype) for leaf in task.leaf_types()]
     if jax.process_count() > 1:
         hosts.require_agreement(settings | {"num_replicates": digest_arrays(num_replicates)})
         batch_size = int(hosts.from_leader(batch_size))
 
-    store, num_finished = None, 0
+    resumed = Resumed()
     if folder is not None:
-        opened = Checkpoint(Path(folder), settings, results)
-        num_finished = hosts.on_leader(lambda: opened.resume(num_replicates), elsewhere=0)
-        num_finished = int(hosts.from_leader(num_finished))
-        for result in results:
-            result[:num_finished] = hosts.from_leader(result[:num_finished])
-        store = opened if hosts.is_leader() else None
-        advance(num_finished)
+        resumed = resume(Path(folder), task, settings, results, num_replicates, batch_size)
+        advance(resumed.num_finished)
+    num_finished, store = resumed.num_finished, resumed.recorder
 
     try:
         wanted = range(num_finished, num_replicates)
@@ -144,7 +142,7 @@ def _run(
     finally:
         if store is not None:
             store.save(num_finished)
-    return results
+    return without_fits(task.assemble([jnp.asarray(x) for x in results]), resumed.without_fit)
 
 
 def _progress_reporter(

@@ -1,6 +1,7 @@
+import functools
 import json
-import shutil
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,9 @@ import numpy as np
 import pytest
 
 import jaxcopula as jc
-from jaxcopula._replicate.checkpoint import Checkpoint, write_atomically
+from jaxcopula._checks import Check
+from jaxcopula._replicate.checkpoint import write_atomically
+from jaxcopula._result import announce
 
 KEY = jax.random.key(7)
 
@@ -89,9 +92,9 @@ def test_data_that_the_function_closes_over_are_part_of_the_settings(tmp_path):
 
 def test_a_newer_format_is_refused(folder):
     (folder / "checkpoint.json").write_text(
-        json.dumps({"format": "jaxcopula.replicate", "version": 2})
+        json.dumps({"format": "jaxcopula.replicate", "version": 3})
     )
-    assert_refused_and_untouched(folder, "format version 2.*Upgrade")
+    assert_refused_and_untouched(folder, "format version 3.*Upgrade")
 
 
 @pytest.mark.parametrize("text", [b"", b"[]", b"\xff\xfe{", b'{"format": "other"}'])
@@ -137,8 +140,37 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 
 def test_format_1_stays_readable(tmp_path):
     """The stored folder holds five replicates, of which number i is ([i, -i], i is even)."""
-    folder = shutil.copytree(Path(__file__).with_name("checkpoint_format_1"), tmp_path / "copy")
-    results = [np.zeros((7, 2)), np.zeros(7, bool)]
-    assert Checkpoint(folder, {"key": "k", "args": "a", "fn": "f"}, results).resume(7) == 5
-    np.testing.assert_array_equal(results[0][:5], np.arange(5)[:, None] * [1, -1])
-    np.testing.assert_array_equal(results[1][:5], np.arange(5) % 2 == 0)
+    numbers, is_even = jc.load_replicates(Path(__file__).with_name("checkpoint_format_1"))
+    np.testing.assert_array_equal(numbers, np.arange(5)[:, None] * [1, -1])
+    np.testing.assert_array_equal(is_even, np.arange(5) % 2 == 0)
+
+
+class Pair(NamedTuple):
+    first: Any
+    second: Any
+
+
+def test_replicates_are_read_in_their_own_form_without_the_function(tmp_path):
+    def fn(key, scale):
+        x = scaled(key, scale)
+        fit = announce("test", x, x / 10, Check("high", "{x:.0f} is high").fires(x > 9, x=x))
+        return {"fit": fit, "rest": [Pair(x.astype(jnp.bfloat16), None), {3: key}, ()]}
+
+    expected = run(tmp_path, fn=fn)
+    before = contents(tmp_path)
+    found = jc.load_replicates(tmp_path)
+    assert contents(tmp_path) == before
+    assert str(found["fit"]) == str(expected["fit"])
+    pair, keys, _ = expected["rest"]
+    plain = expected | {"rest": [pair._asdict(), {3: jax.random.key_data(keys[3])}, ()]}
+    jax.tree.map(functools.partial(np.testing.assert_array_equal, strict=True), found, plain)
+
+
+def test_reading_stops_at_a_gap_and_refuses_what_is_no_checkpoint(folder):
+    expected = run(folder, 10)
+    np.testing.assert_array_equal(jc.load_replicates(folder), expected)
+    sorted(folder.glob("*.npz"))[1].unlink()
+    np.testing.assert_array_equal(jc.load_replicates(folder), expected[:2])
+    with pytest.raises(ValueError, match="no finished replicate"):
+        jc.load_replicates(folder / "typo")
+    assert not (folder / "typo").exists()
