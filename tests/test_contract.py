@@ -55,13 +55,17 @@ def test_eager_jit_and_vmap_agree(method):
     jitted = jax.jit(run)(keys[0], draws[0], rates[0])
     batch = jax.vmap(run)(keys, jax.tree.map(lambda *leaves: np.stack(leaves), *draws), rates)
 
+    fields = ("log_evidence", "std_error", "reliable")
+    expected = {field: np.array([getattr(result, field) for result in eager]) for field in fields}
+    for field in fields:
+        np.testing.assert_allclose(getattr(jitted, field), expected[field][0], atol=1e-6)
     # A batch rounds differently, training magnifies that, and another proposal has other noise.
-    largest_error = max(float(result.std_error) for result in eager)
-    tolerance = 4 * largest_error if method == "evidence" else 1e-6
-    for field in ("log_evidence", "std_error", "reliable"):
-        expected = [getattr(result, field) for result in eager]
-        np.testing.assert_allclose(getattr(jitted, field), expected[0], atol=1e-6)
-        np.testing.assert_allclose(getattr(batch, field), expected, atol=tolerance)
+    is_trained = method == "evidence"
+    noise = 4 * expected["std_error"].max() if is_trained else 1e-6
+    np.testing.assert_allclose(batch.log_evidence, expected["log_evidence"], atol=noise)
+    log_errors = np.log(batch.std_error), np.log(expected["std_error"])
+    np.testing.assert_allclose(*log_errors, atol=np.log(2) if is_trained else 1e-4)
+    assert np.all(batch.std_error > 0) == (method in BRIDGES)
     assert_right(eager[1], -np.log(5))
     assert "2 of 2 reliable" in str(batch)
     assert str(jax.tree.map(lambda leaf: leaf[1], batch)).startswith(f"Evidence by jc.{method}")

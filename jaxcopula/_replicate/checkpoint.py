@@ -23,8 +23,6 @@ _PART_NAME = re.compile(r"replicates-(\d+)-(\d+)\.npz")
 _SECONDS_BETWEEN_WRITES = 1.0
 _MALFORMED = (ValueError, LookupError, TypeError, AttributeError)
 _UNREADABLE = (*_MALFORMED, EOFError, OSError, RuntimeError, zipfile.BadZipFile, zlib.error)
-# These must be as they were. The function is judged by its results.
-_MEANING_OF_SETTING = {"key": "another random key", "args": "other `args`"}
 
 
 class Origin(NamedTuple):
@@ -32,6 +30,14 @@ class Origin(NamedTuple):
 
     settings: dict[str, str]  # digests of `key`, `args` and `fn`
     layout: Layout | None  # format 1 has none
+
+    def conflict(self, other: "Origin") -> str | None:
+        """What rules out that both are the same run, without a look at their results."""
+        differs = {name for name in self.settings if self.settings[name] != other.settings[name]}
+        if "key" in differs:
+            return "another random key"
+        # An upgrade changes the digest of `fn`, and may round computed `args` differently.
+        return "other `args`" if differs == {"args"} else None
 
 
 class Part(NamedTuple):
@@ -61,15 +67,15 @@ class Checkpoint:
         return bool(self._files)
 
     def claim(self, origin: Origin) -> None:
-        """Start a new checkpoint, or make sure that this one has the same key and arguments."""
+        """Start a new checkpoint, or refuse this one if it is plainly of another run."""
         if self.origin is None:
             manifest = {"format": FORMAT, "version": FORMAT_VERSION, **origin._asdict()}
             text = json.dumps(manifest, indent=1)
             self.folder.mkdir(parents=True, exist_ok=True)
             write_atomically(self.folder / MANIFEST_NAME, lambda file: file.write(text.encode()))
             self.origin = origin
-        elif differences := _differences(self.origin, origin):
-            raise self.other_settings(" and ".join(differences))
+        elif conflict := self.origin.conflict(origin):
+            raise self.other_settings(conflict)
 
     def parts(self, limit: float = np.inf) -> Iterator[Part]:
         """The replicates from number 0 on, as far as the first gap or the limit."""
@@ -130,7 +136,7 @@ class Checkpoint:
                     json.loads(part["layout"].item()) if "layout" in part else self.origin.layout
                 )
                 origin = _origin(json.loads(part["settings"].item()), layout)
-                if _differences(self.origin, origin):
+                if self.origin.conflict(origin):
                     raise ValueError("it belongs to another run")
                 count = sum(name.startswith("leaf_") for name in part)
                 arrays = [part[f"leaf_{number}"] for number in range(count)]
@@ -212,9 +218,4 @@ def _origin(settings: Any, layout: Any) -> Origin:
     """From what a file holds. Anything malformed raises here."""
     if layout is not None:
         rebuild(layout, {slot.place: slot.blank(0) for slot in slots_of(layout)})
-    return Origin({name: str(settings[name]) for name in (*_MEANING_OF_SETTING, "fn")}, layout)
-
-
-def _differences(first: Origin, second: Origin) -> list[str]:
-    meanings = _MEANING_OF_SETTING.items()
-    return [text for name, text in meanings if first.settings[name] != second.settings[name]]
+    return Origin({name: str(settings[name]) for name in ("key", "args", "fn")}, layout)

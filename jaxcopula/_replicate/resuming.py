@@ -57,7 +57,7 @@ def resume(
         result[:num_finished] = hosts.from_leader(result[:num_finished])
     if stored.in_doubt.any():
         difference = _compare(task, slots, results, np.flatnonzero(stored.in_doubt), batch_size)
-        hosts.on_leader(lambda: _refuse_if(checkpoint, difference), elsewhere=None)
+        hosts.on_leader(lambda: _refuse_if(checkpoint, origin, difference), elsewhere=None)
     lost = [slot for slot, blank in zip(slots, stored.blank, strict=True) if blank]
     return Resumed(
         num_finished,
@@ -75,8 +75,10 @@ def _fill(
     stored: _Stored,
 ) -> None:
     # No digest covers the Python code behind a callback.
-    digest = None if uses(task.jaxpr, "pure_callback") else origin.settings["fn"]
+    has_callback = uses(task.jaxpr, "pure_callback")
     for part in checkpoint.parts(limit=len(stored.in_doubt)):
+        if conflict := part.origin.conflict(origin):
+            raise checkpoint.other_settings(conflict)
         arrays = fit_rows(part.arrays, part.origin.layout, slots)
         if arrays is None:
             raise checkpoint.other_settings(
@@ -86,11 +88,13 @@ def _fill(
         for slot, result, array in zip(slots, results, arrays, strict=True):
             result[rows] = slot.blank(len(part.indices)) if array is None else array
         stored.count[...] = rows.stop
-        stored.in_doubt[rows] = part.origin.settings["fn"] != digest
+        stored.in_doubt[rows] = has_callback or part.origin.settings != origin.settings
         stored.blank[...] |= np.array([array is None for array in arrays], bool)
     assert checkpoint.origin is not None
     if checkpoint.has_parts and not stored.count and checkpoint.origin.settings != origin.settings:
-        _refuse_if(checkpoint, "or another version, and replicate 0 is not there to tell which")
+        raise checkpoint.other_settings(
+            "another function or another version, and replicate 0 is not there to tell which"
+        )
 
 
 def _compare(
@@ -116,6 +120,8 @@ def _compare(
     return f"as {name} of replicate {probes.indices[row]} was {before} and is now {after}"
 
 
-def _refuse_if(checkpoint: Checkpoint | None, difference: str | None) -> None:
-    if checkpoint is not None and difference is not None:
-        raise checkpoint.other_settings(f"another function, {difference}")
+def _refuse_if(checkpoint: Checkpoint | None, origin: Origin, difference: str | None) -> None:
+    if checkpoint is not None and checkpoint.origin is not None and difference is not None:
+        same_args = checkpoint.origin.settings["args"] == origin.settings["args"]
+        cause = "another function" if same_args else "another function or other `args`"
+        raise checkpoint.other_settings(f"{cause}, {difference}")

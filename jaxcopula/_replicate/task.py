@@ -63,7 +63,7 @@ class Task:
 
 
 def digest_settings(task: Task, fn: Callable[..., Any], args: Any) -> dict[str, str]:
-    """Digests of what the results depend on. Those of `key` and `args` outlive an upgrade."""
+    """Digests of what the results depend on. That of `fn` changes with any upgrade."""
     function = task.function
     return {
         "key": digest_arrays(task.key),

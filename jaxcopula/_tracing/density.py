@@ -16,7 +16,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxcopula._numerics.curvature import difference_product, forward_product
-from jaxcopula._numerics.jaxprs import Step, every_step
+from jaxcopula._numerics.jaxprs import Step, every_step, uses
 from jaxcopula._numerics.staging import is_concrete, pytree_dataclass
 from jaxcopula._tracing.computation import WITH_DERIVATIVE_RULES
 from jaxcopula._tracing.frozen import Frozen, as_pytree, defining_file, freeze, is_part_of_jax
@@ -97,7 +97,11 @@ def _value_and_gradient(point: Any, others: Any, density: Any) -> tuple[Array, A
 @functools.partial(_value.defjvp, symbolic_zeros=True)
 def _value_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
     if _moves(tangents[1:]):
-        return _through_the_rules(_value.fun, primals, tangents)
+        function, moving, changes = _of_moving_leaves(_value.fun, primals, tangents)
+        if not uses(primals[2].value.computation.jaxpr, "custom_vjp_call"):
+            return jax.jvp(function, (moving,), (changes,))
+        value, slopes = jax.value_and_grad(function)(moving)
+        return value, _dot(slopes, changes).astype(value.dtype)
     value, gradient = _value_and_gradient(*primals)
     return value, _dot(gradient, _filled(tangents[0])).astype(value.dtype)
 
@@ -105,7 +109,8 @@ def _value_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
 @functools.partial(_value_and_gradient.defjvp, symbolic_zeros=True)
 def _gradient_rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
     if _moves(tangents[1:]):
-        return _through_the_rules(_value_and_gradient.fun, primals, tangents)
+        function, moving, changes = _of_moving_leaves(_value_and_gradient.fun, primals, tangents)
+        return jax.jvp(function, (moving,), (changes,))
     (point, others, density), direction = primals, _filled(tangents[0])
     value, gradient = _value_and_gradient(*primals)
     if density.hessian_product is None:
@@ -130,8 +135,8 @@ def _dot(first: Any, second: Any) -> Array:
     return functools.reduce(jnp.add, jax.tree.leaves(terms))
 
 
-def _through_the_rules(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
-    """JAX's own derivative, in just those leaves that move."""
+def _of_moving_leaves(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+    """A function of just the leaves that move, for JAX to differentiate; them; their tangents."""
     leaves, structure = jax.tree.flatten(primals)
     moving = {at: leaf for at, leaf in enumerate(jax.tree.leaves(tangents)) if _moves(leaf)}
 
@@ -139,4 +144,4 @@ def _through_the_rules(function: Callable[..., Any], primals: Any, tangents: Any
         merged = [values.get(at, leaf) for at, leaf in enumerate(leaves)]
         return function(*jax.tree.unflatten(structure, merged))
 
-    return jax.jvp(of_moving, ({at: leaves[at] for at in moving},), (moving,))
+    return of_moving, {at: leaves[at] for at in moving}, moving

@@ -98,6 +98,16 @@ def test_the_same_results_from_other_code_resume(tmp_path):
     assert steps[0] == 6
 
 
+def test_an_upgrade_may_round_args_differently_but_not_change_them(tmp_path):
+    def upgraded(key, scale):
+        return scaled(key, scale) + 0.0 * scale
+
+    first = run(tmp_path)
+    assert_refused_and_untouched(tmp_path, "other `args`", fn=upgraded, scale=2.001)
+    np.testing.assert_array_equal(run(tmp_path, 8, fn=upgraded, scale=2 + 1e-15)[:6], first)
+    assert len(jc.load_replicates(tmp_path)) == 8
+
+
 def test_a_changed_attribute_is_another_function(tmp_path):
     config = types.SimpleNamespace(effect=0.0)
 
