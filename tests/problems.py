@@ -172,8 +172,7 @@ def assert_right(result, truth, bias=0.25):
     )
 
 
-def assert_right_or_flagged(result, truth, bias=0.25):
-    if result.reliable:
-        assert_right(result, truth, bias)
-    else:
-        assert result.messages
+def assert_flagged(result, *causes):
+    """Not reliable, for one of these causes."""
+    assert not result.reliable, result
+    assert fired(result) & set(causes), result

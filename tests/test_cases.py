@@ -22,8 +22,8 @@ from tests.problems import (
     KEY,
     SHAPE,
     Problem,
+    assert_flagged,
     assert_right,
-    assert_right_or_flagged,
     estimate,
     estimate_quietly,
     fired,
@@ -186,25 +186,31 @@ def test_one_wild_draw_is_harmless_or_flagged(method, value):
     draws = Problem().draws()
     draws[1, 5, 1] = value
     result = estimate_quietly(method, Problem().posterior(draws))
-    assert_right_or_flagged(result, 0)
-    assert "stray_draw" in fired(result) or result.std_error < 0.05
+    if value == 15:
+        assert_right(result, 0)
+        assert result.std_error < 0.05
+    else:
+        assert_flagged(result, "stray_draw")
 
 
 @every_estimator
 @pytest.mark.parametrize(
-    "problem",
+    ("problem", "fault_of_hessian"),
     [
-        Problem(scale=[[1, 0, 0], [-1 / 2000, 1e-6, 0], [0, 0, 1]], dtype=np.float32),
-        Problem(location=1e4, dtype=np.float32),
-        Problem(scale=1e-25, dtype=np.float32),
-        Problem(log_evidence=-1e4, dtype=np.float32),
+        (Problem(scale=[[1, 0, 0], [-1 / 2000, 1e-6, 0], [0, 0, 1]], dtype=np.float32), "ridge"),
+        (Problem(location=1e4, dtype=np.float32), None),
+        (Problem(scale=1e-25, dtype=np.float32), "no_derivatives"),
+        (Problem(log_evidence=-1e4, dtype=np.float32), None),
     ],
     ids=["like an uncentred regression", "far away", "tiny", "large density"],
 )
-def test_float32_is_right_or_flagged(method, problem):
+def test_float32_is_right_unless_it_cannot_hold_the_hessian(method, problem, fault_of_hessian):
     with jax.enable_x64(False):
         result = estimate_quietly(method, problem.posterior())
-        assert_right_or_flagged(result, problem.log_evidence)
+    if method in AT_MODE and fault_of_hessian:
+        assert_flagged(result, fault_of_hessian)
+    else:
+        assert_right(result, problem.log_evidence)
 
 
 @every_estimator

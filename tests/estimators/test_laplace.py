@@ -12,8 +12,8 @@ from tests.problems import (
     AT_MODE,
     CORRELATED,
     Problem,
+    assert_flagged,
     assert_right,
-    assert_right_or_flagged,
     estimate,
     estimate_quietly,
     fired,
@@ -113,8 +113,10 @@ def test_far_starts_on_steep_and_flat_slopes(reach):
     for start in np.random.default_rng(0).uniform(-reach, reach, (20, 3)):
         result = estimate_quietly("laplace", problem.without_draws(start))
         # From a log density of -exp(100) the search can get lost, but then it says so.
-        check = assert_right if reach == 10 else assert_right_or_flagged
-        check(result, stirling, bias=1e-6)
+        if start.max() < 100 or result.reliable:
+            assert_right(result, stirling, bias=1e-6)
+        else:
+            assert_flagged(result, "mode_on_boundary", "not_converged")
 
 
 @pytest.mark.parametrize("start", [(30, -30, 5), (1e3, -1e3, 10), (-1e6, -1e4, 3)])
