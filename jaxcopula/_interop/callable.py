@@ -44,7 +44,8 @@ def from_callable(
             return -inf, not raise.
         draws: As in `from_draws`.
         batch_ndims: As in `from_draws`.
-        args: Any further arguments, passed on untouched.
+        args: Any further arguments. NumPy arrays among them, or in plain tuples, lists and dicts
+            of them, are copied now. Anything else is passed on untouched.
         bounds: As in `from_draws`.
         vectorized: Whether the functions take a batch of positions along a first axis.
         batch_size: The most positions in such a batch.
@@ -59,15 +60,32 @@ def from_callable(
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, not {type(args).__name__}: write args=(data,).")
     require_count("batch_size", batch_size)
+    args = tuple(map(_with_arrays_copied, args))
     chains = as_chains(draws, batch_ndims)
     coordinates = chain_coordinates(chains, bounds)
 
     def on_host(function: Callable[..., Any]) -> Callable[[Any, str], Any]:
         size = batch_size if vectorized else None
-        return functools.partial(_map, lambda x: function(x, *args), size, progress)
+        return functools.partial(map_on_host, lambda x: function(x, *args), size, progress)
 
     target = CallableTarget(coordinates, on_host(numpy_fn), gradient_fn and on_host(gradient_fn))
     return build_posterior(target, coordinates, draws=unconstrain_draws(coordinates, chains))
+
+
+def _with_arrays_copied(argument: Any) -> Any:
+    """So that a buffer which the caller refills cannot change the posterior."""
+    if isinstance(argument, np.ndarray):
+        # A file that is mapped into memory may be too large to copy.
+        return argument if isinstance(argument, np.memmap) else argument.copy(order="K")
+    if type(argument) not in (tuple, list, dict):
+        return argument
+    parts = list(argument.values() if isinstance(argument, dict) else argument)
+    copies = list(map(_with_arrays_copied, parts))
+    if all(copy is part for copy, part in zip(copies, parts, strict=True)):
+        return argument  # the function may rely on its identity, as for a cache
+    if isinstance(argument, dict):
+        return dict(zip(argument, copies, strict=True))
+    return type(argument)(copies)
 
 
 @pytree_dataclass
@@ -118,7 +136,7 @@ def _pull_back(coordinates: Coordinates, points: Array, gradients: Any) -> Array
     return jax.vmap(jax.grad(linearised))(points, gradients)
 
 
-def _map(
+def map_on_host(
     function: Callable[[Any], Any],
     batch_size: int | None,
     progress: bool | None,

@@ -29,8 +29,12 @@ FEW_DIVERGENCES = Check(
 
 def arviz_group(data: Any, group: str) -> Sites | None:
     """A group of an InferenceData (ArviZ 0.x) or a DataTree (1.x), without importing either."""
+    if hasattr(data, "dims") and hasattr(data, "dtype") and getattr(data, "name", None):
+        data = data.to_dataset()  # az.extract gives a single variable bare
     if isinstance(data, dict) or not isinstance(data, Mapping):
         return None
+    if group == "posterior" and "sample" in getattr(data, "dims", ()):
+        return _unstacked(data)
     if group == "posterior" and {"chain", "draw"} <= {*getattr(data, "dims", ())}:
         dataset: Any = data  # the posterior group itself
     elif group in data and hasattr(data[group], "data_vars"):
@@ -41,6 +45,22 @@ def arviz_group(data: Any, group: str) -> Sites | None:
         str(name): array.transpose("chain", "draw", ...).to_numpy()
         for name, array in dataset.data_vars.items()
         if {"chain", "draw"} <= {*array.dims}
+    }
+
+
+def _unstacked(dataset: Any) -> Sites:
+    """What `az.extract` gives, back in the order drawn. Chains of unequal length become one."""
+    count = dataset.sizes["sample"]
+    chains, draws = (
+        dataset[name].to_numpy() if name in dataset.coords else np.zeros(count)
+        for name in ("chain", "draw")
+    )
+    order, lengths = np.lexsort((draws, chains)), np.unique(chains, return_counts=True)[1]
+    order = order.reshape(len(lengths) if np.all(lengths == lengths[0]) else 1, -1)
+    return {
+        str(name): array.transpose("sample", ...).to_numpy()[order]
+        for name, array in dataset.data_vars.items()
+        if "sample" in array.dims
     }
 
 
@@ -87,7 +107,7 @@ def fingerprint(observations: Iterable[Any]) -> int:
     observations = list(observations)
     if not observations or not is_concrete(observations):
         return 0
-    values = np.concatenate([np.ravel(np.real(x)).astype(np.float32) for x in observations])
+    values = np.concatenate([np.ravel(np.asarray(x).real).astype(np.float32) for x in observations])
     bits = (values[~np.isnan(values)] + np.float32(0)).view(np.uint32).astype(np.uint64)
     for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9):
         bits = (bits + np.uint64(1)) * np.uint64(multiplier)

@@ -3,6 +3,7 @@
 A site's *value* is on the user's scale. Its *free* value is the library's unconstrained one.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxcopula._arguments import require_count
-from jaxcopula._checks import Check, Findings, Severity
+from jaxcopula._checks import Check, Findings
 from jaxcopula._numerics.staging import compiled, pytree_dataclass, static_field
 from jaxcopula._posterior.coordinates import entry_names, split_flat
 from jaxcopula._posterior.screening import require_size
@@ -40,12 +41,21 @@ class Layout:
 
     sites: tuple[str, ...] = static_field()
     shapes: tuple[Shape, ...] = static_field()
+    # Among all the sites' entries in order, those that are no parameters. They are held at zero.
+    left_out: tuple[int, ...] = static_field(default=())
+
+    @property
+    def kept(self) -> np.ndarray:
+        return np.delete(np.arange(sum(map(math.prod, self.shapes))), self.left_out)
 
     def split(self, flat: Array) -> Sites:
+        if self.left_out:
+            flat = jnp.zeros(len(flat) + len(self.left_out), flat.dtype).at[self.kept].set(flat)
         return dict(zip(self.sites, split_flat(flat, self.shapes), strict=True))
 
     def join(self, free: Sites) -> Array:
-        return jnp.concatenate([jnp.ravel(free[site]) for site in self.sites])
+        flat = jnp.concatenate([jnp.ravel(free[site]) for site in self.sites])
+        return flat[self.kept] if self.left_out else flat
 
 
 @pytree_dataclass
@@ -86,29 +96,50 @@ def trace_model(
     to_values: Callable[[Sites], tuple[Sites, Array]],
     to_free: Callable[[Sites], Sites],
     *,
+    batch_size: int | None,
+    **description: Any,
+) -> tuple[SiteTarget, SiteCoordinates]:
+    """Trace a library's three functions. `description` goes to `trace_coordinates`."""
+    coordinates = trace_coordinates(to_values, to_free, **description)
+    return trace_target(log_density, coordinates.layout, batch_size), coordinates
+
+
+def trace_target(
+    log_density: Callable[[Sites], Array], layout: Layout, batch_size: int | None
+) -> SiteTarget:
+    if batch_size is not None:
+        require_count("batch_size", batch_size)
+    free = _abstract(dict(zip(layout.sites, layout.shapes, strict=True)))
+    return SiteTarget(freeze_density(log_density, free), layout, batch_size)
+
+
+def trace_coordinates(
+    to_values: Callable[[Sites], tuple[Sites, Array]],
+    to_free: Callable[[Sites], Sites],
+    *,
     shapes: Mapping[str, Shape],
     free_shapes: Mapping[str, Shape],
     entrywise_transforms: bool,
-    batch_size: int | None,
-) -> tuple[SiteTarget, SiteCoordinates]:
-    """Trace a library's three functions. See `SiteCoordinates` and `SiteTarget` for each."""
-    if batch_size is not None:
-        require_count("batch_size", batch_size)
+    unused: Mapping[str, np.ndarray] | None = None,
+) -> SiteCoordinates:
+    """See `SiteCoordinates` for the two functions. `unused` marks free entries to leave out."""
     sites = tuple(sorted(shapes))  # the order in which JAX flattens a dict
     layout = Layout(sites, tuple(tuple(free_shapes[site]) for site in sites))
-    require_size(sum(int(np.prod(shape)) for shape in layout.shapes))
-    free, values = (
-        {site: jax.ShapeDtypeStruct(given[site], jnp.result_type(float)) for site in sites}
-        for given in (free_shapes, shapes)
-    )
+    if unused:
+        marks = [np.broadcast_to(unused.get(site, False), free_shapes[site]) for site in sites]
+        left_out = np.flatnonzero(np.concatenate(marks, axis=None))
+        layout = Layout(sites, layout.shapes, tuple(left_out.tolist()))
+    require_size(len(layout.kept))
+    names = entry_names(sites, layout.shapes)
+    free, values = _abstract(free_shapes), _abstract(shapes)
     forward = freeze(to_values, free)
     jaxpr, sources = forward.computation.jaxpr, forward.dependencies()
-    coordinates = SiteCoordinates(
+    return SiteCoordinates(
         forward,
         freeze(to_free, values),
         layout,
-        entry_names(sites, layout.shapes),
-        entrywise_transforms,
+        tuple(names[index] for index in layout.kept),
+        entrywise_transforms and not layout.left_out,
         tuple(site for index, site in enumerate(sites) if sources[index] - {index}),
         tuple(
             site
@@ -116,7 +147,10 @@ def trace_model(
             if not any(value is variable for variable in jaxpr.invars)
         ),
     )
-    return SiteTarget(freeze_density(log_density, free), layout, batch_size), coordinates
+
+
+def _abstract(shapes: Mapping[str, Shape]) -> Sites:
+    return {site: jax.ShapeDtypeStruct(x, jnp.result_type(float)) for site, x in shapes.items()}
 
 
 @compiled
@@ -149,27 +183,9 @@ def _is_saturated(coordinates: SiteCoordinates, flat: Array) -> Array:
     layout = coordinates.layout
     transformed = np.repeat(
         [site in coordinates.transformed_sites for site in layout.sites],
-        [int(np.prod(shape)) for shape in layout.shapes],
-    )
+        [math.prod(shape) for shape in layout.shapes],
+    )[layout.kept]
     nudged = flat + _NUDGE * jnp.sign(flat)
     back = coordinates.unconstrain(coordinates.constrain(nudged)[0])
     tolerance = _NUDGE / 2 + 1e-5 * jnp.abs(flat)
     return transformed & jnp.all(jnp.isfinite(flat)) & ~(jnp.abs(back - nudged) < tolerance)
-
-
-def improper_priors(reasons: Mapping[str, str], allowed: bool) -> Findings:
-    """Refuse sites without a normalised prior, or note that the user has accepted them."""
-    if not reasons:
-        return Findings()
-    if not allowed:
-        site, reason = next(iter(reasons.items()))
-        raise ValueError(
-            f"The site {site!r} has no normalised prior, so the model's evidence is arbitrary or "
-            f"infinite: {reason} If the model normalises it by hand, or every model that you "
-            "compare has the same improper prior, pass allow_improper=True."
-        )
-    text = (
-        f"The prior of {', '.join(map(repr, reasons))} is improper or not normalised, so the "
-        "evidence holds an arbitrary constant. Compare it only with models that share that prior."
-    )
-    return Check.literal("improper_prior", text, Severity.NOTE).fires()

@@ -68,6 +68,8 @@ def _parse_one(bound: Any, shape: tuple[int, ...], where: str) -> Transform:
 
         bound = biject_to(bound)
     if hasattr(bound, "log_abs_det_jacobian"):
+        if hasattr(bound, "bijector"):  # NumPyro's wrapper of one
+            return Bijector(bound.bijector)
         return NumPyroTransform(bound, bound.domain.event_dim == bound.codomain.event_dim == 0)
     if isinstance(bound, list) and bound and all(isinstance(pair, tuple) for pair in bound):
         # One pair for each entry, as SciPy's optimisers take them.

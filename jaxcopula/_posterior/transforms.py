@@ -1,6 +1,5 @@
 """Maps from unconstrained arrays onto the support of one parameter."""
 
-import math
 from typing import Any, Protocol
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcopula._numerics.staging import pytree_dataclass, static_field
+from jaxcopula._posterior.jacobians import log_jacobian
 
 Shape = tuple[int, ...]
 
@@ -121,9 +121,9 @@ class NumPyroTransform:
 
     def constrain(self, free: Array) -> tuple[Array, Array]:
         value = self.transform(free)
-        log_jacobian = self.transform.log_abs_det_jacobian(free, value)
+        log_slopes = self.transform.log_abs_det_jacobian(free, value)
         batch_shape = free.shape[: free.ndim - self.transform.domain.event_dim]
-        return value, jnp.sum(jnp.broadcast_to(log_jacobian, batch_shape))
+        return value, jnp.sum(jnp.broadcast_to(log_slopes, batch_shape))
 
     def unconstrain(self, value: Array) -> Array:
         return self.transform.inv(value)
@@ -144,37 +144,7 @@ class Bijector:
         return tuple(self.bijector.inverse_event_shape(shape))
 
     def constrain(self, free: Array) -> tuple[Array, Array]:
-        log_jacobian = self.bijector.forward_log_det_jacobian(free, event_ndims=free.ndim)
-        excess = _excess_log_jacobian(self.bijector, free)
-        return self.bijector.forward(free), jnp.sum(log_jacobian) - excess
+        return self.bijector.forward(free), log_jacobian(self.bijector, free)
 
     def unconstrain(self, value: Array) -> Array:
         return self.bijector.inverse(value)
-
-
-def _excess_log_jacobian(bijector: Any, free: Array) -> Any:
-    """Where TFP's Jacobian is not for the measure that its own densities use.
-
-    It measures a simplex by surface area, and a correlation matrix as if its diagonal could vary.
-    A sampler does not notice a constant, but the evidence does.
-    """
-    excess: Any = 0.0
-    previous = None
-    for step in _steps(bijector):
-        kind = type(step).__name__
-        if kind == "SoftmaxCentered":
-            excess += math.prod(free.shape[:-1]) * math.log(free.shape[-1] + 1) / 2
-        elif (previous, kind) == ("CorrelationCholesky", "CholeskyOuterProduct"):
-            excess += jnp.sum(jnp.log(2 * jnp.diagonal(free, axis1=-2, axis2=-1)))
-        free, previous = step.forward(free), kind
-    return excess
-
-
-def _steps(bijector: Any) -> list[Any]:
-    """The parts of a chain in the order applied, without the wrappers that only add batch axes."""
-    kind = type(bijector).__name__
-    if kind.lstrip("_") == "Chain":
-        return [step for part in reversed(bijector.bijectors) for step in _steps(part)]
-    if kind.startswith("_") and hasattr(bijector, "bijector"):
-        return _steps(bijector.bijector)
-    return [bijector]

@@ -97,3 +97,16 @@ def test_what_needs_a_traceable_density_says_so():
         jax.jit(estimate)(build())
     with pytest.raises((TypeError, ValueError), match="works from draws"):
         jc.laplace(build())
+
+
+def test_refilling_a_buffer_changes_no_posterior_and_other_arguments_stay_themselves():
+    def function(x, shape, nested, log):
+        log.append(1)
+        return log_gamma(x, shape) + nested["offsets"][0].sum()
+
+    shape, offsets, log = np.array(SHAPE), np.ones(2), []
+    posterior = jc.from_callable(function, DRAWS, 2, (shape, {"offsets": [offsets]}, log))
+    shape[...], offsets[:] = 9, 9
+    found = evaluate(posterior.target, DRAWS[0, :3])
+    np.testing.assert_allclose(found, log_gamma(DRAWS[0, :3], SHAPE) + 2)
+    assert len(log) == 3

@@ -7,7 +7,9 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from flax import linen
 from numpyro import handlers
+from numpyro.contrib.module import random_flax_module
 from numpyro.infer import MCMC, NUTS
 from numpyro.infer.reparam import CircularReparam
 from scipy import stats
@@ -219,3 +221,25 @@ def test_comparing_fits_to_different_data_warns():
         assert not jc.compare(results).reliable
     with pytest.warns(jc.EvidenceWarning, match="different observations"):
         assert not jc.bayes_factor(*results.values()).reliable
+
+
+@pytest.mark.parametrize(
+    ("prior", "held"), [(dist.Normal(), False), ({"kernel": dist.Normal()}, True)]
+)
+def test_a_network_is_noted_only_if_some_weight_has_no_prior(prior, held):
+    def model():
+        network = random_flax_module("net", linen.Dense(1), prior, input_shape=(1,))
+        numpyro.sample("y", dist.Normal(network(np.ones(1))), obs=np.ones(1))
+
+    posterior = jc.from_numpyro(model)
+    assert ["'net$params' is held" in x for x in posterior.findings.messages(())] == [True] * held
+    assert_integrates_to(posterior, stats.norm.logpdf(1, scale=np.sqrt(2 if held else 3)))
+
+
+def test_a_param_that_the_density_never_reads_is_not_noted():
+    def model():
+        numpyro.deterministic(
+            "shown", numpyro.param("spare", 1.0) * numpyro.sample("x", dist.Normal())
+        )
+
+    assert not jc.from_numpyro(model).findings.messages(())

@@ -1,13 +1,22 @@
 """PyMC's transforms and traps. The example, run in test_examples.py, covers a real sampler."""
 
+import os
+import subprocess
+import sys
+import warnings
+
 import arviz
 import jax
 import numpy as np
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 import pytest
+from pytensor.compile.ops import wrap_py
 from scipy import stats
 
 import jaxcopula as jc
+from jaxcopula._posterior.target import evaluate_with_gradients
 from tests.interop.common import CHAINS, assert_integrates_to, assert_right, estimate
 
 
@@ -95,14 +104,10 @@ def test_a_transform_whose_jacobian_is_constant():
     assert (position["x"].sum(), log_jacobian) == pytest.approx((0, 0))
 
 
-def test_an_lkj_prior_is_right_or_refused():
+def test_an_lkj_prior_has_its_constant_in_every_version():
     with pm.Model() as model:
         pm.LKJCholeskyCov("x", n=2, eta=2.0, sd_dist=pm.LogNormal.dist(shape=2))
-    if pm.__version__.startswith("5."):
-        with pytest.raises(ValueError, match=r"'x' has no normalised prior.*wrong sign"):
-            jc.from_pymc(model)
-    else:
-        assert_integrates_to(jc.from_pymc(model), 0)
+    assert_integrates_to(jc.from_pymc(model), 0)
 
 
 def test_arguments_in_the_wrong_order():
@@ -110,3 +115,85 @@ def test_arguments_in_the_wrong_order():
         jc.from_pymc(as_arviz({"x": np.zeros((1, 5))}), pm.Model())
     with pytest.raises(TypeError, match="posterior group"):
         jc.from_pymc(pm.Model(), np.zeros(5))
+
+
+def test_automatic_imputation_gives_the_evidence_of_the_rows_seen():
+    y, results = np.array([0.3, np.nan, 1.2]), []
+    for data in y, y[[0, 2]]:
+        with pm.Model() as model, warnings.catch_warnings(action="ignore"):
+            pm.Normal("y", pm.Normal("mean"), observed=data)
+        results.append(jc.laplace(jc.from_pymc(model)))
+    truth = stats.multivariate_normal(cov=np.eye(2) + 1).logpdf(y[[0, 2]])
+    assert results[0].log_evidence == pytest.approx(truth, abs=1e-6)
+    assert results[0].data_fingerprint == results[1].data_fingerprint
+
+
+class Square(pytensor.graph.Op):
+    """It has a gradient, but no JAX form."""
+
+    itypes = otypes = (pt.dvector,)
+
+    def perform(self, node, inputs, outputs):
+        outputs[0][0] = inputs[0] ** 2
+
+    def grad(self, inputs, slopes):
+        return [2 * inputs[0] * slopes[0]]
+
+
+@pytest.mark.parametrize("has_gradient", [False, True])
+def test_an_op_with_no_jax_form_runs_on_the_host_with_the_data_it_had(has_gradient):
+    square = Square() if has_gradient else wrap_py([pt.dvector], [pt.dvector])(squared)
+    y = np.linspace(-1, 2, 10)
+    with pm.Model() as model:
+        residuals = pm.Data("y", y.copy()) - pm.Normal("means", shape=10)
+        pm.Potential("likelihood", -(square(residuals) + np.log(2 * np.pi)).sum() / 2)
+    draws = np.random.default_rng(0).normal(y / 2, np.sqrt(0.5), (*CHAINS, 10))
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):  # or a C compiler takes a minute
+        posterior = jc.from_pymc(model, {"means": draws})
+    pm.set_data({"y": y + 5}, model=model)
+    points = draws[0, :3]
+    values, gradients = evaluate_with_gradients(posterior.target, points)
+    np.testing.assert_allclose(values, stats.norm.logpdf([points, y - points]).sum(axis=(0, 2)))
+    np.testing.assert_allclose(gradients, y - 2 * points if has_gradient else np.nan)
+    if not has_gradient:
+        assert_right(estimate(posterior), stats.norm.logpdf(y, scale=np.sqrt(2)).sum())
+
+
+def squared(x):
+    return x**2
+
+
+@pytest.mark.parametrize("form", ["dataset", "one variable", "shuffled", "subset"])
+def test_the_output_of_extract_is_put_back_in_order(form):
+    with pm.Model() as model:
+        pm.Normal("x", shape=10)
+    draws = np.random.default_rng(0).normal(size=(*CHAINS, 10))
+    options = {"num_samples": 1001} if form == "subset" else {}
+    samples = arviz.extract(as_arviz({"x": draws}), keep_dataset=form != "one variable", **options)
+    if form == "shuffled":
+        samples = samples.isel(sample=np.random.default_rng(0).permutation(4000))
+    if form == "subset":
+        draws = draws[np.isin(draws[..., 0], samples["x"].isel(x_dim_0=0))][None]
+    np.testing.assert_array_equal(jc.from_pymc(model, samples).draws, draws)
+
+
+LEAVES_THE_PROCESS_ALONE = """
+import os
+import jax, pymc as pm
+import jaxcopula as jc
+
+with pm.Model() as model:
+    pm.Normal("x")
+environment, settings = dict(os.environ), dict(jax.config.values)
+jc.from_pymc(model)
+assert dict(os.environ) == environment, set(os.environ.items()) ^ set(environment.items())
+print(*[name for name, value in settings.items() if jax.config.values[name] != value])
+print(jax.device_count("cpu"))
+"""
+
+
+def test_no_setting_changes_but_the_one_that_the_manual_names():
+    command = [sys.executable, "-c", LEAVES_THE_PROCESS_ALONE]
+    environment = {name: x for name, x in os.environ.items() if not name.startswith(("XLA", "JAX"))}
+    run = subprocess.run(command, capture_output=True, text=True, env=environment)
+    assert run.stdout.split() == ["jax_enable_x64", "1"], run.stderr

@@ -1,8 +1,9 @@
 """TFP's joint distributions. The example, run in test_examples.py, covers a real sampler."""
 
+import jax
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import signal, stats
 from tensorflow_probability.substrates import jax as tfp
 
 import jaxcopula as jc
@@ -86,3 +87,21 @@ def test_what_cannot_be_integrated_is_refused(prior, message):
 def test_a_model_that_is_not_pinned():
     with pytest.raises(TypeError, match="experimental_pin"):
         jc.from_tfp(tfd.JointDistributionNamed({"x": tfd.Normal(0, 1)}), {"x": np.zeros(100)})
+
+
+def chains_of(num_draws, num_chains, correlation):
+    noise = np.random.default_rng(0).normal(size=(num_draws, num_chains))
+    return signal.lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], noise, axis=0)
+
+
+@pytest.mark.parametrize("correlation", [0, 0.5, -0.3])
+def test_more_chains_than_draws_are_not_transposed(correlation):
+    pinned, draws = prior_alone(tfd.Normal(0 * ONE, 1)), chains_of(200, 256, correlation)
+    np.testing.assert_array_equal(jc.from_tfp(pinned, draws).draws[..., 0], draws.T)
+
+
+def test_many_chains_that_come_first_are_told_by_their_serial_correlation():
+    pinned, draws = prior_alone(tfd.Normal(0 * ONE, 1)), chains_of(200, 256, 0.5).T[:100]
+    np.testing.assert_array_equal(jc.from_tfp(pinned, draws).draws[..., 0], draws)
+    with pytest.raises(ValueError, match="chain_axis=1"):
+        jax.jit(lambda x: jc.from_tfp(pinned, x).draws)(draws)

@@ -17,11 +17,7 @@ from jaxcopula._interop.numpyro.samples import (
     doubt_frozen_bounds,
     thaw,
 )
-from jaxcopula._interop.sites import (
-    SiteCoordinates,
-    flatten_draws,
-    improper_priors,
-)
+from jaxcopula._interop.sites import SiteCoordinates, flatten_draws
 from jaxcopula._numerics.staging import is_concrete
 from jaxcopula._posterior.build import build_posterior
 from jaxcopula._posterior.posterior import Posterior
@@ -65,7 +61,8 @@ def from_numpyro(
             message names the site.
     """
     import_extra("numpyro", "numpyro", "from_numpyro")
-    from jaxcopula._interop.numpyro.model import survey_model, trace_numpyro
+    from jaxcopula._interop.numpyro.model import trace_numpyro
+    from jaxcopula._interop.numpyro.survey import survey_model
 
     if not callable(model):
         raise TypeError(
@@ -80,8 +77,8 @@ def from_numpyro(
         raise ValueError("Pass samples or position, not both: with samples, a draw is the start.")
     bound = _bind(model, model_args, model_kwargs or {})
     source = None if samples is None else _read(samples)
-    survey = survey_model(bound, source.values if source else ())
-    findings = survey.findings | improper_priors(survey.improper, allow_improper)
+    survey = survey_model(bound, source.values if source else (), allow_improper)
+    findings = survey.findings
     target, coordinates = trace_numpyro(bound, survey, batch_size)
     build = functools.partial(
         build_posterior, target, coordinates, data_fingerprint=survey.data_fingerprint

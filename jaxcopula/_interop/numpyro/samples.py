@@ -56,6 +56,7 @@ def thaw(
     shapes = dict(zip(coordinates.layout.sites, coordinates.layout.shapes, strict=True))
     last = {s: np.reshape(mcmc.last_state.z[s], (num_chains, *shapes[s])) for s in suspects}
     candidates: list[Sites] = []
+    layout = coordinates.layout
     # This fails if the sampler has no such inverse, or made its bounds inside pmap.
     with contextlib.suppress(TypeError, jax.errors.UnexpectedTracerError):
         frozen = mcmc.sampler.postprocess_fn(*arguments)
@@ -63,8 +64,8 @@ def thaw(
             candidates.append(frozen(guess, invert=True))
     for free in [*candidates, {}]:
         draws, saturation = flatten_draws(coordinates, values, kept | free)
-        ends = jax.vmap(coordinates.layout.split)(draws[:, -1])
-        if not np.isnan(draws).any() and all(np.allclose(ends[s], last[s], 0, 1e-3) for s in last):
+        expected = jax.vmap(layout.join)(jax.vmap(layout.split)(draws[:, -1]) | last)
+        if not np.isnan(draws).any() and np.allclose(draws[:, -1], expected, 0, 1e-3):
             return draws, saturation
     raise ValueError(_frozen_bound_message(suspects))
 

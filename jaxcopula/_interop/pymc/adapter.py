@@ -5,9 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcopula._arguments import require_count
 from jaxcopula._extras import import_extra
 from jaxcopula._interop.draws import arviz_group, check_divergences, fingerprint, select_chains
-from jaxcopula._interop.sites import flatten_draws, improper_priors
+from jaxcopula._interop.sites import flatten_draws
 from jaxcopula._posterior.build import build_posterior
 from jaxcopula._posterior.posterior import Posterior
 
@@ -18,7 +19,8 @@ def from_pymc(
     """Describe the posterior of a PyMC model, with its constants and Jacobians.
 
     Positions are dicts of the free variables. PyMC's JAX backend, which this imports, switches
-    JAX to float64 for the whole process.
+    JAX to float64 for the whole process. If an Op has no JAX form, PyMC's own compiled density
+    runs on the host, with the limits of `from_callable`.
 
     Args:
         model: The `pm.Model`, holding the data that it held when it was sampled.
@@ -42,11 +44,20 @@ def from_pymc(
             "idata must be ArviZ data with a posterior group, as pm.sample returns, or a dict of "
             f"draws, not this {type(idata).__name__}."
         )
+    if batch_size is not None:
+        require_count("batch_size", batch_size)
     from jaxcopula._interop.pymc import model as pymc_model
+    from jaxcopula._interop.pymc.priors import check_priors, require_integrable
 
-    findings = improper_priors(pymc_model.unnormalised_priors(model), allow_improper)
+    require_integrable(model)
+    model = pymc_model.with_bounded_angles(model)
+    # A CustomDist starts at 0 by default, even if its transform cannot reach that.
+    initial = model.initial_point(random_seed=0)
+    initial = {name: np.where(np.isfinite(x), x, 0) for name, x in initial.items()}
+    start = {x.name: initial[model.rvs_to_values[x].name] for x in model.free_RVs}
+    findings = check_priors(model, initial, allow_improper)
     data = fingerprint(pymc_model.observations(model))
-    target, coordinates, shapes, start = pymc_model.trace_pymc(model, batch_size)
+    target, coordinates, shapes = pymc_model.trace_pymc(model, start, batch_size)
     if samples is None:
         flat = jnp.asarray(np.concatenate([np.ravel(start[site]) for site in sorted(start)]))
         return build_posterior(

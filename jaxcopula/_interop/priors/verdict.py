@@ -1,0 +1,153 @@
+"""Whether a prior integrates to 1, and what follows if it does not."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcopula._checks import Check, Findings, Severity
+from jaxcopula._interop.priors.overlap import log_mass
+from jaxcopula._interop.priors.quadrature import NUM_NODES, Mass, integrate
+from jaxcopula._interop.priors.round_trip import RoundTrip, point_mass, share_cut
+
+# Parents are held just off their start, where a scale of 1 would hide a missing constant.
+PARENT_OFFSET = 0.01
+MAX_ENTRIES_EVALUATED = 256
+_MAX_ENTRIES_INTEGRATED, _MAX_ENTRIES_BRIDGED = 16, 200
+_NUM_ERRORS = 5
+_MIN_DRAWS, _MAX_DRAWS, _MAX_NUMBERS_DRAWN = 100, 20_000, 2_000_000
+
+
+class Prior(NamedTuple):
+    """One site's prior, as functions on the host. None stands for what the library cannot give.
+
+    Attributes:
+        size: The number of entries in one draw.
+        log_densities: For independent entries: maps unconstrained nodes, one column for each of
+            `chosen_entries(size)`, to log densities with their Jacobians.
+        log_density: The same for all entries together: maps (point, entry) to (point,).
+        draw: Maps a count to that many draws, with the parents held as for the densities.
+        draw_with_parents: The same with the parents drawn too. It is given if the user chose the
+            transform apart from the distribution, for the parents decide how much that cuts off.
+    """
+
+    size: int
+    log_densities: Callable[[np.ndarray], np.ndarray] | None
+    log_density: Callable[[np.ndarray], np.ndarray | None]
+    draw: Callable[[int], RoundTrip | None]
+    draw_with_parents: Callable[[int], RoundTrip | None] | None = None
+
+
+def chosen_entries(size: int) -> np.ndarray:
+    return np.linspace(0, size - 1, min(size, _MAX_ENTRIES_INTEGRATED)).round().astype(int)
+
+
+def where_resolved(log_densities: np.ndarray, nodes: np.ndarray, back: np.ndarray) -> np.ndarray:
+    """NaN wherever a node is lost to rounding on its way to the user's scale and back."""
+    return np.where(np.abs(back - nodes) < 1e-3 * (1 + np.abs(nodes)), log_densities, np.nan)
+
+
+def judge_priors(
+    priors: Mapping[str, Prior], improper: Mapping[str, str], allowed: bool, remedy_for_cut: str
+) -> Findings:
+    """Measure `priors`, then refuse or note them with those already known to be `improper`."""
+    reasons, unmeasured = dict(improper), []
+    for site, prior in priors.items():
+        if reasons and not allowed:
+            break
+        measured, reason = _measure(prior, remedy_for_cut)
+        if reason:
+            reasons[site] = reason
+        elif not measured:
+            unmeasured.append(site)
+    findings = _improper_priors(reasons, allowed)
+    if unmeasured:
+        text = (
+            f"The prior of {', '.join(map(repr, unmeasured))} could be neither integrated nor "
+            "drawn from, so it is taken on trust to integrate to 1."
+        )
+        findings |= Check.literal("unmeasured_prior", text, Severity.NOTE).fires()
+    return findings
+
+
+def _measure(prior: Prior, remedy_for_cut: str) -> tuple[bool, str | None]:
+    """Whether anything could be measured, and the fault that was found."""
+    count = min(max(_MAX_NUMBERS_DRAWN // max(prior.size, 1), _MIN_DRAWS), _MAX_DRAWS)
+    draws = functools.cache(lambda: prior.draw(count))
+    mass = _mass(prior, draws)
+    wrong = None if mass is None else _wrong_integral(mass)
+    # Draws cost more, but they see every entry, and they tell the cause of a wrong integral.
+    settled = mass is not None and wrong is None and len(mass.value) == prior.size
+    trip = prior.draw_with_parents(count) if prior.draw_with_parents else None
+    trip = trip or (None if settled else draws())
+    if trip is not None and (atom := point_mass(trip)) is not None:
+        return True, (
+            f"it has a point mass at {atom:.3g}, which no density describes. Give it a continuous "
+            "prior, and censor or inflate it in a deterministic step."
+        )
+    if trip is not None and (share := share_cut(trip)) > _tolerance():
+        return True, (
+            f"its transform cuts off {100 * share:.3g}% of the prior without renormalising the "
+            f"rest. {remedy_for_cut}"
+        )
+    if mass is None and prior.size <= _MAX_ENTRIES_BRIDGED and (held := draws()):
+        joint = log_mass(prior.log_density, held.free)
+        if joint and abs(joint.value) > _NUM_ERRORS * joint.error:
+            wrong = float(np.exp(joint.value))
+    if wrong is not None:
+        found = f"{wrong:.5g}" if mass else f"about {wrong:.2g}, to judge by its own draws,"
+        return True, (
+            f"its density integrates to {found} over the values that its transform reaches. Use a "
+            "density with its constant, and a transform onto the whole of its support."
+        )
+    if mass is None and trip is None and prior.draw_with_parents:
+        return True, (
+            "its transform may cut off part of it, and without draws that cannot be measured. "
+            "Give the distribution a random method."
+        )
+    return mass is not None or trip is not None, None
+
+
+def _mass(prior: Prior, draws: Callable[[], RoundTrip | None]) -> Mass | None:
+    if prior.log_densities is None:
+        return None
+    entries = chosen_entries(prior.size)
+    mass = integrate(prior.log_densities, len(entries))
+    if _wrong_integral(mass) is not None and (trip := draws()) is not None:
+        hints = np.resize(trip.free[:, entries], (NUM_NODES, len(entries)))
+        mass = integrate(prior.log_densities, len(entries), hints)
+    # No density anywhere says only that the parents' values were not valid.
+    return mass if mass.value.all() else None
+
+
+def _wrong_integral(mass: Mass) -> float | None:
+    slack = _tolerance() + np.minimum(3 * mass.error, 0.5)
+    too_small = mass.value + mass.beyond < 1 - slack
+    too_large = mass.value - np.minimum(mass.beyond, 0.5) > 1 + slack
+    wrong = mass.value[too_small | too_large]
+    return float(wrong[0]) if wrong.size else None
+
+
+def _tolerance() -> float:
+    return max(1e-4, 3 * math.sqrt(jnp.finfo(jnp.result_type(float)).eps))
+
+
+def _improper_priors(reasons: Mapping[str, str], allowed: bool) -> Findings:
+    """Refuse sites without a normalised prior, or note that the user has accepted them."""
+    if not reasons:
+        return Findings()
+    if not allowed:
+        site, reason = next(iter(reasons.items()))
+        raise ValueError(
+            f"The site {site!r} has no normalised prior, so the model's evidence is arbitrary or "
+            f"infinite: {reason} If the model normalises it by hand, or every model that you "
+            "compare has the same improper prior, pass allow_improper=True."
+        )
+    text = (
+        f"The prior of {', '.join(map(repr, reasons))} is improper or not normalised, so the "
+        "evidence holds an arbitrary constant. Compare it only with models that share that prior."
+    )
+    return Check.literal("improper_prior", text, Severity.NOTE).fires()
