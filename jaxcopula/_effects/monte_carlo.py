@@ -49,7 +49,7 @@ class MonteCarloDensity:
 
     def _freeze(self, position: Any, args: tuple[Any, ...]) -> "_Average":
         sample = None if self.sample_effect is None else self._freeze_sampler(position, args)
-        effect = sample and sample.result_types
+        effect = None if sample is None else sample.result_types
         integrands = Integrands.freeze(self.model, self.densities, position, args, effect)
         return _Average(integrands, self.key, sample, self.num_draws)
 

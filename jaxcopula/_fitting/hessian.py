@@ -63,7 +63,8 @@ class ModeFit(NamedTuple):
 
 @compiled
 def fit_at_mode(target: Target, start: Array) -> ModeFit:
-    density, hessian = (functools.partial(f, target) for f in (log_density, hessian_at))
+    density = functools.partial(log_density, target)
+    hessian = functools.partial(hessian_at, target)
     mode = find_mode(density, hessian, start, target.batch_size)
     # QR gives the covariance's triangular factor without squaring its conditioning.
     upper = jnp.linalg.qr(mode.axes.T, mode="r")

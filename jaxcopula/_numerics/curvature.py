@@ -39,7 +39,7 @@ def forward_product(gradient: Gradient, point: Any, direction: Any) -> Any:
 
 
 class _Trial(NamedTuple):
-    count: Array
+    number: Array
     step: Array  # for the next trial
     product: Array
     settled: Array
@@ -70,10 +70,12 @@ def difference_product(gradient: Gradient, point: Any, direction: Any) -> Any:
         factor = share / (trial.step * jnp.sqrt(jnp.abs(product @ axis)))
         factor = jnp.clip(jnp.nan_to_num(factor), 1 / _MAX_RESCALING, _MAX_RESCALING)
         settled = (factor < _STEP_TOLERANCE) & (factor > 1 / _STEP_TOLERANCE)
-        return _Trial(trial.count + 1, jnp.maximum(trial.step * factor, shortest), product, settled)
+        return _Trial(
+            trial.number + 1, jnp.maximum(trial.step * factor, shortest), product, settled
+        )
 
     def unfinished(trial: _Trial) -> Array:
-        return ~trial.settled & (trial.count < _MAX_TRIALS)
+        return ~trial.settled & (trial.number < _MAX_TRIALS)
 
     first = _Trial(jnp.int32(0), share * (1 + magnitude), jnp.zeros_like(centre), length == 0)
     return unravel(length * jax.lax.while_loop(unfinished, attempt, first).product)

@@ -67,7 +67,8 @@ def describe(result: Any) -> Layout:
         checks = [[check.name, check.message, check.severity.value] for check in result.checks]
         labels = {"method": result.method, "parameter_names": list(result.parameter_names)}
         return {"kind": "evidence", "parts": parts, "checks": checks, **labels}
-    return {"kind": {list: "list", tuple: "tuple"}.get(type(result), "dict"), "parts": parts}
+    is_sequence = type(result) in (list, tuple)
+    return {"kind": type(result).__name__ if is_sequence else "dict", "parts": parts}
 
 
 def slots_of(layout: Layout, place: Place = (), evidence: Place | None = None) -> Iterator[Slot]:
@@ -86,8 +87,9 @@ def rebuild(layout: Layout, rows: Rows, place: Place = ()) -> Any:
         return rows.get(place)
     parts = {key: rebuild(part, rows, (*place, key)) for key, part in layout["parts"]}
     if kind == "evidence":
+        parts["approximation"] = None
         return Evidence(
-            **parts | {"approximation": None},
+            **parts,
             method=layout["method"],
             checks=tuple(
                 Check(name, text, Severity(level)) for name, text, level in layout["checks"]

@@ -26,7 +26,7 @@ class Resumed(NamedTuple):
 class _Stored(NamedTuple):
     """What the first host found, as arrays that it can send to the others."""
 
-    count: np.ndarray
+    num_rows: np.ndarray
     in_doubt: np.ndarray  # (replicate,): it may have come from another function
     blank: np.ndarray  # (slot,): some rows lack this array
 
@@ -52,7 +52,7 @@ def resume(
 
     checkpoint = hosts.on_leader(read, elsewhere=None)
     stored = hosts.from_leader(stored)
-    num_finished = int(stored.count)
+    num_finished = int(stored.num_rows)
     for result in results:
         result[:num_finished] = hosts.from_leader(result[:num_finished])
     if stored.in_doubt.any():
@@ -61,7 +61,7 @@ def resume(
     lost = [slot for slot, blank in zip(slots, stored.blank, strict=True) if blank]
     return Resumed(
         num_finished,
-        checkpoint and Recorder(checkpoint, origin, results, num_finished),
+        None if checkpoint is None else Recorder(checkpoint, origin, results, num_finished),
         frozenset(slot.evidence for slot in lost if slot.field == "approximation"),
     )
 
@@ -87,11 +87,15 @@ def _fill(
         rows = slice(part.indices.start, part.indices.stop)
         for slot, result, array in zip(slots, results, arrays, strict=True):
             result[rows] = slot.blank(len(part.indices)) if array is None else array
-        stored.count[...] = rows.stop
+        stored.num_rows[...] = rows.stop
         stored.in_doubt[rows] = has_callback or part.origin.settings != origin.settings
         stored.blank[...] |= np.array([array is None for array in arrays], bool)
     assert checkpoint.origin is not None
-    if checkpoint.has_parts and not stored.count and checkpoint.origin.settings != origin.settings:
+    if (
+        checkpoint.has_parts
+        and not stored.num_rows
+        and checkpoint.origin.settings != origin.settings
+    ):
         raise checkpoint.other_settings(
             "another function or another version, and replicate 0 is not there to tell which"
         )

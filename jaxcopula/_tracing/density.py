@@ -52,7 +52,7 @@ def freeze_density(
     def hessian_product(point: Any, direction: Any, *rest: Any) -> Any:
         return forward_product(lambda at: value_and_gradient(at, *rest)[1], point, direction)
 
-    data = jax.tree.structure((as_pytree(function), tuple(args))).unflatten(value.bound)
+    data = jax.tree.unflatten(jax.tree.structure((as_pytree(function), tuple(args))), value.bound)
     first = _freeze_if_possible(value_and_gradient, point, others, args=data)
     second = first and _freeze_if_possible(hessian_product, point, point, others, args=data)
     # Derivatives in the data still go through the rules, which may hold arrays of their own.

@@ -3,7 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxcopula._numerics import batching
 from jaxcopula._numerics.batching import factorisation_cost, largest_intermediate, map_in_batches
+from jaxcopula._numerics.jaxprs import every_step
 
 
 @pytest.mark.parametrize("batch_size", [None, 1, 4, 100])
@@ -39,3 +41,14 @@ def test_only_a_matrix_that_varies_counts_as_factorised():
     jaxpr = jax.make_jaxpr(jax.jit(log_density))(jnp.zeros(2), jnp.eye(2)).jaxpr
     assert factorisation_cost(jaxpr, [False, True])
     assert not factorisation_cost(jaxpr, [True, False])
+
+
+@pytest.mark.parametrize(("order", "expected"), [(2, {(50, 2, 2)}), (30, {(1, 30, 30)})])
+def test_only_cheap_factorisations_are_batched_where_jax_can_deadlock(order, expected, monkeypatch):
+    monkeypatch.setattr(batching, "_LAPACK_CAN_DEADLOCK", True)
+
+    def factorise_all(matrices):
+        return map_in_batches(jnp.linalg.cholesky, matrices, batch_size=50)
+
+    steps = every_step(jax.make_jaxpr(factorise_all)(np.ones((50, order, order))).jaxpr)
+    assert {x.equation.invars[0].aval.shape for x in steps if x.name == "cholesky"} == expected

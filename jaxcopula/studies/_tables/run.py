@@ -48,9 +48,8 @@ def run_study(
     return sorted(rows, key=lambda row: (blocks.index(row[:2]), order.index(row.method)))
 
 
-@functools.cache
 def one_replicate(methods: tuple[Method, ...]) -> Callable[..., Figures]:
-    """A function of a key and a cell's arguments. It is kept, and JAX keeps its compilations."""
+    """A function of a key and a cell's arguments."""
 
     def run(key: Array, *args: Any) -> Figures:
         prepare_key, estimate_key = jax.random.split(key)
