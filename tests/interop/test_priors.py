@@ -142,6 +142,7 @@ def draw_pair(scale, rng, size):
         lambda: pm.Gamma("x", 2, 1, shape=3, default_transform=transforms.simplex),
         lambda: pm.Dirichlet("x", np.ones(3), default_transform=None),
         lambda: pm.Censored("x", pm.Normal.dist(), None, 3.5),  # 0.02% is censored
+        lambda: pm.Censored("x", pm.Normal.dist(), None, 3, shape=2000),
     ],
 )
 def test_a_pymc_prior_that_is_cut_or_not_normalised_is_refused(variable):
@@ -167,6 +168,7 @@ def test_a_transform_that_cuts_nothing_is_accepted(variable):
     [
         lambda: pm.Gamma("x", 0.001, 0.001, **within(0, None)),
         lambda: pm.Beta("x", 0.01, 0.01, shape=20, **within(0, 1)),
+        lambda: pm.Normal("x", 3, pm.Beta("scale", 0.01, 50), **within(0, None)),
         lambda: pm.NormalMixture("x", [0.5, 0.5], [3, 0], [1e-5, 100]),
         lambda: pm.Gamma("x", pm.HalfCauchy("a", 5), pm.Gamma("b", 0.01, 0.01), **within(0, None)),
         lambda: pm.CustomDist(

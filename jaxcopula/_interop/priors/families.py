@@ -7,12 +7,13 @@ from collections.abc import Iterable
 # saves time: whatever it lacks is measured when the posterior is built.
 SWEPT = frozenset(
     """
-    Beta CAR Cauchy Chi2 CholeskyLKJ Dirichlet Exponential Gamma GaussianProcess GaussianRandomWalk
-    HalfCauchy HalfNormal HalfStudentT Horseshoe InverseGamma LKJ LKJCholesky LKJCorr Laplace
-    LeftTruncatedDistribution LogNormal Logistic MultivariateNormal MultivariateNormalDiag
-    MultivariateNormalTriL MultivariateStudentT MvNormal MvStudentT Normal Pareto RandomWalk
-    RightTruncatedDistribution StickBreakingWeights StudentT TruncatedNormal
-    TwoSidedTruncatedDistribution Uniform Weibull ZeroSumNormal
+    Beta BetaProportion CAR Cauchy Chi2 CholeskyLKJ Dirichlet Exponential Gamma GaussianProcess
+    GaussianRandomWalk Gumbel HalfCauchy HalfNormal HalfStudentT Horseshoe InverseGamma
+    InverseWishart InverseWishartCholesky LKJ LKJCholesky LKJCorr Laplace LeftTruncatedDistribution
+    LogNormal Logistic LowRankMultivariateNormal MatrixNormal MultivariateNormal
+    MultivariateNormalDiag MultivariateNormalTriL MultivariateStudentT MvNormal MvStudentT Normal
+    Pareto RandomWalk RightTruncatedDistribution SkewNormal StickBreakingWeights StudentT
+    TruncatedNormal TwoSidedTruncatedDistribution Uniform Weibull WishartCholesky ZeroSumNormal
     """.split()  # noqa: SIM905
 )
 # These only repeat, regroup or select the entries of the distribution that they hold.

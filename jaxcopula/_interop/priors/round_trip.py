@@ -39,7 +39,10 @@ def share_cut(trip: RoundTrip) -> float:
 
 def point_mass(trip: RoundTrip) -> float | None:
     """A value that an entry takes again and again, unless rounding explains that."""
-    ordered = np.sort(trip.values, axis=0)
+    num_draws, size = trip.values.shape
+    # A large site is drawn only a few times, so its entries are pooled.
+    pooled = size > num_draws and trip.free.shape == trip.values.shape
+    ordered = np.sort(trip.values.reshape(-1, 1) if pooled else trip.values, axis=0)
     repeats = ordered[_MIN_REPEATS - 1 :] == ordered[: 1 - _MIN_REPEATS]
     suspects = repeats.any(axis=0)
     if trip.free.shape != trip.values.shape:  # such as the zeros of a triangular matrix

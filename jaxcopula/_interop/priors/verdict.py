@@ -16,9 +16,9 @@ from jaxcopula._interop.priors.round_trip import RoundTrip, point_mass, share_cu
 # Parents are held just off their start, where a scale of 1 would hide a missing constant.
 PARENT_OFFSET = 0.01
 MAX_ENTRIES_EVALUATED = 256
-_MAX_ENTRIES_INTEGRATED, _MAX_ENTRIES_BRIDGED = 16, 200
+_MAX_ENTRIES_INTEGRATED, _MAX_ENTRIES_BRIDGED = 16, 100
 _NUM_ERRORS = 5
-_MIN_DRAWS, _MAX_DRAWS, _MAX_NUMBERS_DRAWN = 100, 20_000, 2_000_000
+_MIN_DRAWS, _MAX_DRAWS, _MAX_NUMBERS_DRAWN = 8, 20_000, 400_000
 
 
 class Prior(NamedTuple):
@@ -75,15 +75,17 @@ def judge_priors(
 
 def _measure(prior: Prior, remedy_for_cut: str) -> tuple[bool, str | None]:
     """Whether anything could be measured, and the fault that was found."""
-    count = min(max(_MAX_NUMBERS_DRAWN // max(prior.size, 1), _MIN_DRAWS), _MAX_DRAWS)
+    count = _MAX_DRAWS
+    if prior.size > _MAX_ENTRIES_BRIDGED:
+        count = max(_MAX_NUMBERS_DRAWN // prior.size, _MIN_DRAWS)
     draws = functools.cache(lambda: prior.draw(count))
     mass = _mass(prior, draws)
     wrong = None if mass is None else _wrong_integral(mass)
     # Draws cost more, but they see every entry, and they tell the cause of a wrong integral.
     settled = mass is not None and wrong is None and len(mass.value) == prior.size
-    trip = prior.draw_with_parents(count) if prior.draw_with_parents else None
-    trip = trip or (None if settled else draws())
-    if trip is not None and (atom := point_mass(trip)) is not None:
+    held = None if settled else draws()
+    trip = (prior.draw_with_parents(count) if prior.draw_with_parents else None) or held
+    if held is not None and (atom := point_mass(held)) is not None:
         return True, (
             f"it has a point mass at {atom:.3g}, which no density describes. Give it a continuous "
             "prior, and censor or inflate it in a deterministic step."
@@ -93,7 +95,7 @@ def _measure(prior: Prior, remedy_for_cut: str) -> tuple[bool, str | None]:
             f"its transform cuts off {100 * share:.3g}% of the prior without renormalising the "
             f"rest. {remedy_for_cut}"
         )
-    if mass is None and prior.size <= _MAX_ENTRIES_BRIDGED and (held := draws()):
+    if mass is None and prior.size <= _MAX_ENTRIES_BRIDGED and held is not None:
         joint = log_mass(prior.log_density, held.free)
         if joint and abs(joint.value) > _NUM_ERRORS * joint.error:
             wrong = float(np.exp(joint.value))

@@ -72,6 +72,7 @@ def measurable(model: Any, variable: Any, values: dict[Any, Any]) -> Prior:
     def draw_with_parents(count: int) -> RoundTrip | None:
         joint = clone_replace(variable, {x: parents[x] for x in model.observed_RVs})
         repeats = 1 if parents.keys().isdisjoint(ancestors([variable])) else _NUM_PARENT_DRAWS
+        repeats = min(repeats, count)
         return _draw(joint, transform, count // repeats, repeats)
 
     return Prior(
