@@ -20,8 +20,8 @@ COUNT = 1000
 
 
 def covariance(log_scales, arrays=jnp):
-    length, noise = arrays.exp(log_scales)
-    return arrays.exp(-DISTANCES / (2 * length**2)) + noise**2 * np.eye(30)
+    height, length, noise = arrays.exp(log_scales)
+    return height**2 * arrays.exp(-DISTANCES / (2 * length**2)) + noise**2 * np.eye(30)
 
 
 def gaussian_process(log_scales, y):
@@ -38,10 +38,10 @@ def simulate(key):
 def many_fits():
     def fit(key):
         y = simulate(key)
-        result = jc.laplace(jc.from_logdensity(gaussian_process, jnp.zeros(2), (y,)))
+        result = jc.laplace(jc.from_logdensity(gaussian_process, jnp.zeros(3), (y,)))
         return result.log_evidence, result.reliable, y
 
-    log_evidence, reliable, y = jc.replicate(jax.random.key(0), fit, COUNT)
+    log_evidence, reliable, y = jc.replicate(jax.random.key(0), fit, COUNT, batch_size=100)
     return {"last": float(log_evidence[-1]), "y": y[-1].tolist(), "reliable": int(reliable.sum())}
 
 
@@ -85,7 +85,7 @@ def test_replicated_fits_of_a_gaussian_process_end():
         normal = stats.multivariate_normal(cov=covariance(point, np))
         return -stats.norm.logpdf(point).sum() - normal.logpdf(found["y"])
 
-    mode = optimize.minimize(loss, np.zeros(2))
+    mode = optimize.minimize(loss, np.zeros(3))
     hessian = differentiate.hessian(
         lambda x: np.apply_along_axis(loss, 0, x), mode.x, initial_step=0.01, order=2, maxiter=1
     )

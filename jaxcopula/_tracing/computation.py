@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import hashlib
+import itertools
 import re
 import weakref
 from typing import Any
@@ -71,6 +72,15 @@ def _seal_body(body: Any) -> Computation:
     return _SEALED_BODIES[body]
 
 
+def _only_changes_weakness(step: Step) -> bool:
+    if step.name != "convert_element_type" or step.equation.params.get("sharding") is not None:
+        return False
+    source: Any = step.equation.invars[0]
+    return (
+        not isinstance(source, Literal) and source.aval.dtype == step.equation.params["new_dtype"]
+    )
+
+
 class _Sealer:
     """Writes one computation down in words, while it copies what the user could overwrite."""
 
@@ -78,6 +88,7 @@ class _Sealer:
         self._words: list[str] = []
         self._objects: list[Any] = []
         self._numbers: dict[int, int] = {}
+        self._new_numbers = itertools.count()
         self._copied = False
 
     def seal(self, body: Any) -> Computation:
@@ -94,6 +105,9 @@ class _Sealer:
 
     def _equation(self, step: Step) -> Any:
         equation, parameters = step.equation, dict(step.equation.params)
+        if _only_changes_weakness(step):  # so `2.0` and `np.float64(2)` make equal arguments
+            self._numbers[id(equation.outvars[0])] = self._numbers[id(equation.invars[0])]
+            return equation
         self._words.append(step.name)
         self._objects.append(equation.primitive)
         inputs = self._values(equation.invars)
@@ -134,7 +148,9 @@ class _Sealer:
         kind = value.aval
         self._words.append(f"{getattr(kind, 'dtype', '')}{getattr(kind, 'shape', '')}")
         if not isinstance(value, Literal):
-            self._words.append(str(self._numbers.setdefault(id(value), len(self._numbers))))
+            if id(value) not in self._numbers:
+                self._numbers[id(value)] = next(self._new_numbers)
+            self._words.append(str(self._numbers[id(value)]))
             return value
         if kind.weak_type and not kind.shape:  # a Python number
             self._words.append(repr(np.asarray(value.val).item()))

@@ -142,4 +142,9 @@ def _has_remembered_body(jaxpr: Jaxpr) -> bool:
 
 
 def _as_type(value: Any, dtype: Any) -> Any:
+    if dtype == np.float64 and jnp.result_type(float) != dtype:
+        raise RuntimeError(
+            "This model was built in float64, and jax_enable_x64 has since been switched off. "
+            "Switch it on again, or build the Posterior again in float32."
+        )
     return value if getattr(value, "dtype", None) == dtype else jnp.asarray(value, dtype)

@@ -202,6 +202,24 @@ def test_posteriors_stack_and_are_differentiable_in_their_data():
         np.testing.assert_allclose(slopes, 0.1 - Y)
 
 
+def test_a_python_number_stacks_with_an_array():
+    posteriors = [jc.from_logdensity(log_joint, 0.1, (sd,)) for sd in (2.0, np.float64(3))]
+    batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *posteriors)
+    found = jax.vmap(lambda posterior: evaluate(posterior.target, posterior.start))(batch)
+    np.testing.assert_allclose(found, [log_joint(0.1, sd) for sd in (2.0, 3.0)])
+
+
+def test_a_posterior_keeps_the_precision_that_it_was_built_in():
+    wide = jc.from_logdensity(log_joint, 0.1, (2.0,))
+    with jax.enable_x64(False):
+        narrow = jc.from_logdensity(log_joint, 0.1, (2.0,))
+        with pytest.raises(RuntimeError, match="built in float64"):
+            jc.laplace(wide)
+    value = evaluate(narrow.target, narrow.start)
+    assert value.dtype == np.float32
+    assert value == pytest.approx(log_joint(0.1, 2.0), rel=1e-6)
+
+
 def _effect_prior(mean, effect):
     return norm.logpdf(effect, mean, SD)
 
