@@ -39,6 +39,10 @@ def run_nested(method, key, draws, rate):
     return estimate(method, posterior, key)
 
 
+def stack(*leaves):
+    return np.stack(leaves)
+
+
 def scalar_density(x):
     return -(x**2) / 2
 
@@ -53,19 +57,18 @@ def test_eager_jit_and_vmap_agree(method):
 
     eager = [run(*inputs) for inputs in zip(keys, draws, rates, strict=True)]
     jitted = jax.jit(run)(keys[0], draws[0], rates[0])
-    batch = jax.vmap(run)(keys, jax.tree.map(lambda *leaves: np.stack(leaves), *draws), rates)
+    batch = jax.vmap(run)(keys, jax.tree.map(stack, *draws), rates)
 
-    fields = ("log_evidence", "std_error", "reliable")
-    expected = {field: np.array([getattr(result, field) for result in eager]) for field in fields}
-    for field in fields:
-        np.testing.assert_allclose(getattr(jitted, field), expected[field][0], atol=1e-6)
-    # A batch rounds differently, training magnifies that, and another proposal has other noise.
+    # Another program rounds differently, training magnifies that, and another proposal has other
+    # noise. The size of that noise barely changes.
     is_trained = method == "evidence"
-    noise = 4 * expected["std_error"].max() if is_trained else 1e-6
-    np.testing.assert_allclose(batch.log_evidence, expected["log_evidence"], atol=noise)
-    log_errors = np.log(batch.std_error), np.log(expected["std_error"])
-    np.testing.assert_allclose(*log_errors, atol=np.log(2) if is_trained else 1e-4)
-    assert np.all(batch.std_error > 0) == (method in BRIDGES)
+    for found, expected in (jitted, eager[0]), (batch, jax.tree.map(stack, *eager)):
+        noise = 4 * np.max(expected.std_error) if is_trained else 1e-6
+        np.testing.assert_allclose(found.log_evidence, expected.log_evidence, atol=noise)
+        log_errors = np.log(found.std_error), np.log(expected.std_error)
+        np.testing.assert_allclose(*log_errors, atol=np.log(2) if is_trained else 1e-4)
+        assert np.all(found.std_error > 0) == (method in BRIDGES)
+        assert np.all(found.reliable)
     assert_right(eager[1], -np.log(5))
     assert "2 of 2 reliable" in str(batch)
     assert str(jax.tree.map(lambda leaf: leaf[1], batch)).startswith(f"Evidence by jc.{method}")

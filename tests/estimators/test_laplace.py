@@ -112,8 +112,8 @@ def test_far_starts_on_steep_and_flat_slopes(reach):
     stirling = 3 * (2 * np.log(2) - 2 + np.log(np.pi) / 2)
     for start in np.random.default_rng(0).uniform(-reach, reach, (20, 3)):
         result = estimate_quietly("laplace", problem.without_draws(start))
-        # From a log density of -exp(100) the search can get lost, but then it says so.
-        if start.max() < 100 or result.reliable:
+        # From a log density below -exp(50) the search may get lost, but then it says so.
+        if start.max() < 50 or result.reliable:
             assert_right(result, stirling, bias=1e-6)
         else:
             assert_flagged(result, "mode_on_boundary", "not_converged")

@@ -217,7 +217,7 @@ def test_a_posterior_keeps_the_precision_that_it_was_built_in():
             jc.laplace(wide)
     value = evaluate(narrow.target, narrow.start)
     assert value.dtype == np.float32
-    assert value == pytest.approx(log_joint(0.1, 2.0), rel=1e-6)
+    assert value == pytest.approx(float(log_joint(0.1, 2.0)), rel=1e-6)
 
 
 def _effect_prior(mean, effect):
