@@ -60,13 +60,13 @@ def test_eager_jit_and_vmap_agree(method):
     batch = jax.vmap(run)(keys, jax.tree.map(stack, *draws), rates)
 
     # Another program rounds differently, training magnifies that, and another proposal has other
-    # noise. The size of that noise barely changes.
+    # noise. Each standard error comes from a dozen blocks, so two can be a factor of three apart.
     is_trained = method == "evidence"
     for found, expected in (jitted, eager[0]), (batch, jax.tree.map(stack, *eager)):
         noise = 4 * np.max(expected.std_error) if is_trained else 1e-6
         np.testing.assert_allclose(found.log_evidence, expected.log_evidence, atol=noise)
         log_errors = np.log(found.std_error), np.log(expected.std_error)
-        np.testing.assert_allclose(*log_errors, atol=np.log(2) if is_trained else 1e-4)
+        np.testing.assert_allclose(*log_errors, atol=np.log(3) if is_trained else 1e-4)
         assert np.all(found.std_error > 0) == (method in BRIDGES)
         assert np.all(found.reliable)
     assert_right(eager[1], -np.log(5))

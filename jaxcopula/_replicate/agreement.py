@@ -20,6 +20,7 @@ _FEWEST_PROBES, _FEWEST_DISCRETE_PROBES, _MOST_PROBES = 8, 128, 1024
 _SOLVER_TOLERANCE = 1e-6  # relative: iterations stop short of the last digits
 # What the training in `evidence` may make of rounding.
 _MOST_STANDARD_ERRORS = 5.0
+_MOST_ERROR_RATIO = 4.0  # a standard error is itself estimated from a dozen blocks
 _MOST_TRAINING_NOISE = 0.2  # for a bare number, whose standard error is unknown
 _MOST_SPREADS = 8.0
 _MOST_FLIPS = 1 / 8
@@ -99,7 +100,8 @@ def _beyond_training(
     if not _is_real(slot):
         return (before != after) & (np.mean(before != after) > _MOST_FLIPS)
     if slot.field == "std_error":
-        return np.full(before.shape, not abs(np.nanmean(np.log(after / before))) < np.log(3))
+        log_ratio = np.nanmean(np.log(after / before))
+        return np.full(before.shape, not abs(log_ratio) < np.log(_MOST_ERROR_RATIO))
     change = after - before
     if errors is not None:
         limit = _MOST_STANDARD_ERRORS * np.hypot(*errors)
