@@ -28,11 +28,16 @@ class Computation:
         jaxpr: The operations, with their own copy of each array inside them.
         digest: Of every operation and number. It is the same in any process.
         objects: What a digest cannot tell apart, such as the functions behind host callbacks.
+        recipe: For a whole function, a way to trace it again, which is how it is pickled.
     """
 
     jaxpr: Any = dataclasses.field(compare=False, repr=False)
     digest: str
     objects: tuple[Any, ...] = dataclasses.field(hash=False, repr=False)
+    recipe: Any = dataclasses.field(default=None, compare=False, repr=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.recipe.trace_again, (self.digest,)
 
     def __deepcopy__(self, memo: Any) -> "Computation":
         return self

@@ -6,11 +6,12 @@ compiled code is reused exactly when the traced computation is the same.
 """
 
 import contextlib
+import dataclasses
 import itertools
 import weakref
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +43,10 @@ class Frozen:
     outputs: Any = static_field()
 
     def __call__(self, *inputs: Any) -> Any:
-        jaxpr = self.computation.jaxpr
+        jaxpr, recipe = self.computation.jaxpr, self.computation.recipe
+        if recipe.wide and not _is_wide():  # its float64 operations cannot run any more
+            recipe.trace_again(self.computation.digest)
+            jaxpr = recipe.trace()[0].jaxpr
         leaves = [*self.captured, *self.bound, *self.inputs.flatten_up_to(inputs)]
         leaves = [
             _as_type(x, slot.aval.dtype) for x, slot in zip(leaves, jaxpr.invars, strict=True)
@@ -82,22 +86,61 @@ def freeze(
     """
     bound, structure = jax.tree.flatten((as_pytree(function), tuple(args)))
     bound = snapshot(bound)
+    recipe = _Recipe(structure, _kinds(bound), _kinds(inputs), precise, _is_wide())
+    computation, constants, result = recipe.trace()
+    structures = jax.tree.structure(inputs), jax.tree.structure(result)
+    return Frozen(snapshot(constants), bound, computation, *structures)
 
-    def trace(generation: int) -> tuple[Any, Any]:
+
+class _Recipe(NamedTuple):
+    """A function, and the types with which it was traced."""
+
+    structure: Any  # of the function and its `args`
+    bound: Any
+    inputs: Any
+    precise: bool
+    wide: bool
+
+    def trace(self) -> tuple[Computation, list[Any], Any]:
+        """The computation, the arrays that it captured, and the type of its result."""
+        traced, result = self._trace(0)
+        if _has_remembered_body(traced.jaxpr):
+            traced, result = self._trace(next(_GENERATIONS))
+        inputs = traced.jaxpr.constvars + traced.jaxpr.invars
+        computation = seal(traced.jaxpr.replace(constvars=[], invars=inputs))
+        return dataclasses.replace(computation, recipe=self), list(traced.consts), result
+
+    def trace_again(self, digest: str) -> Computation:
+        with jax.enable_x64(self.wide):
+            computation = self.trace()[0]
+        if computation.digest != digest:
+            raise RuntimeError(
+                "This Posterior has been unpickled, or jax_enable_x64 has been switched off, so "
+                "its model must be traced again. But the model's code, or a variable that it "
+                "reads, has changed since. Build the Posterior again."
+            )
+        return computation
+
+    def _trace(self, generation: int) -> tuple[Any, Any]:
         def call(bound: list[Any], inputs: tuple[Any, ...]) -> Any:
-            function, args = jax.tree.unflatten(structure, bound)
+            function, args = jax.tree.unflatten(self.structure, bound)
             return function(*inputs, *args)
 
-        precision = jax.default_matmul_precision("highest") if precise else contextlib.nullcontext()
-        with precision, _TRACE_GENERATION(generation):
-            return jax.make_jaxpr(call, return_shape=True)(bound, inputs)
+        highest = jax.default_matmul_precision("highest")
+        with highest if self.precise else contextlib.nullcontext(), _TRACE_GENERATION(generation):
+            return jax.make_jaxpr(call, return_shape=True)(self.bound, self.inputs)
 
-    traced, result = trace(0)
-    if _has_remembered_body(traced.jaxpr):
-        traced, result = trace(next(_GENERATIONS))
-    jaxpr = traced.jaxpr.replace(constvars=[], invars=traced.jaxpr.constvars + traced.jaxpr.invars)
-    structures = jax.tree.structure(inputs), jax.tree.structure(result)
-    return Frozen(snapshot(list(traced.consts)), bound, seal(jaxpr), *structures)
+
+def _kinds(tree: Any) -> Any:
+    def kind_of(leaf: Any) -> Any:
+        kind = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
+        return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+    return jax.tree.map(kind_of, tree)
+
+
+def _is_wide() -> bool:
+    return jnp.result_type(float) == np.float64
 
 
 def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -142,9 +185,4 @@ def _has_remembered_body(jaxpr: Jaxpr) -> bool:
 
 
 def _as_type(value: Any, dtype: Any) -> Any:
-    if dtype == np.float64 and jnp.result_type(float) != dtype:
-        raise RuntimeError(
-            "This model was built in float64, and jax_enable_x64 has since been switched off. "
-            "Switch it on again, or build the Posterior again in float32."
-        )
     return value if getattr(value, "dtype", None) == dtype else jnp.asarray(value, dtype)
