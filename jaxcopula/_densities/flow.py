@@ -77,6 +77,17 @@ class Flow:
 
     def standard_log_prob(self, x: Array) -> Array:
         """The log density of (points - centre) / scale."""
+        base, log_slopes = self._whiten(x)
+        return self.base_log_prob(base) + log_slopes + self.log_determinant
+
+    def base_log_prob(self, base: Array) -> Array:
+        squares = jnp.sum(base * base, 1)
+        return student_t.spherical_log_pdf(squares, base.shape[1], self.degrees_of_freedom)
+
+    def to_base(self, points: Array) -> Array:
+        return self._whiten((points - self.centre) / self.scale)[0]
+
+    def _whiten(self, x: Array) -> tuple[Array, Array]:
         slopes, log_slopes = jnp.ones_like(x), jnp.zeros_like(x)
         for layer in self.layers:
             x, slope = layer.shapes.forward(x)
@@ -85,15 +96,17 @@ class Flow:
             x = (x - shift) * jnp.exp(-log_scale)
             slopes, log_slopes = slopes * slope, log_slopes - log_scale
         x, slope = self.last.forward(x)
-        base = student_t.spherical_log_pdf(jnp.sum(x * x, 1), x.shape[1], self.degrees_of_freedom)
-        return base + jnp.sum(jnp.log(slopes * slope) + log_slopes, axis=1) + self.log_determinant
+        return x, jnp.sum(jnp.log(slopes * slope) + log_slopes, axis=1)
 
     def sample(self, key: Array, num_draws: int) -> Array:
+        return self.push(self.sample_base(key, num_draws), self.inverse_matrices())
+
+    def sample_base(self, key: Array, num_draws: int) -> Array:
         normal_key, mixing_key = jax.random.split(key)
         dtype = self.centre.dtype
         normals = jax.random.normal(normal_key, (num_draws * len(self.centre),), dtype)
         scales = self.mixing_scales(jax.random.uniform(mixing_key, (num_draws,), dtype))
-        return self.push(normals.reshape(num_draws, -1) * scales[:, None], self.inverse_matrices())
+        return normals.reshape(num_draws, -1) * scales[:, None]
 
     def inverse_matrices(self) -> Array:
         return jnp.linalg.inv(jnp.stack([layer.matrix for layer in self.layers]))

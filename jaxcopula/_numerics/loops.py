@@ -4,6 +4,7 @@ On the host, the stages that a loop calls stay separate compilation units, which
 reuses, and the loop may call a density that JAX cannot trace.
 """
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -14,8 +15,10 @@ from jax import Array
 
 from jaxcopula._numerics.staging import is_concrete
 
+_CHUNK_ELEMENTS = 2**19
 
-def repeat(count: int, body: Callable[[Any], Any], state: Any) -> Any:
+
+def repeat(count: Any, body: Callable[[Any], Any], state: Any) -> Any:
     if not is_concrete(state):
         return jax.lax.fori_loop(0, count, lambda _, state: body(state), state)
     for _ in range(count):
@@ -38,3 +41,35 @@ def map_each(function: Callable[..., Any], items: list[Any], *shared: Any) -> li
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *items)
     results = jax.lax.map(lambda item: function(item, *shared), stacked)
     return [jax.tree.map(lambda leaf, i=i: leaf[i], results) for i in np.arange(len(items))]
+
+
+def is_eager(tree: Any) -> bool:
+    """Whether work on these values gives concrete results. Inside `jit`, not even constants do."""
+    return is_concrete((tree, jnp.add(0, 0)))
+
+
+def chunk_size(dimension: int) -> int:
+    """Rows to work on at once, so that memory does not grow with the number of rows."""
+    return 1 << int(np.clip(np.log2(_CHUNK_ELEMENTS / dimension), 5, 8))
+
+
+def in_chunks(function: Callable[[Any, Any], Any], shared: Any, rows: Any) -> Any:
+    """`function(shared, rows)` for a pytree of rows, whose first leaf is (row, dimension).
+
+    Every chunk has one shape, so the function compiles once. Eager results are NumPy's.
+    """
+    count, dimension = jax.tree.leaves(rows)[0].shape
+    size = chunk_size(dimension)
+    indices = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+    if not is_eager((shared, rows)):
+        chunks = jax.tree.map(lambda leaf: leaf[indices], rows)
+        stacked = jax.lax.map(lambda chunk: function(shared, chunk), chunks)
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], stacked)
+    rows, results = jax.tree.map(np.asarray, rows), None
+    for chunk in indices:
+        part = function(shared, jax.tree.map(operator.itemgetter(chunk), rows))
+        if results is None:
+            results = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), part)
+        for whole, leaf in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
+            whole[chunk] = leaf
+    return results
