@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopula._fitting.scores import Sample
+from jaxcopula._structure.probe import Sample
 
 LogProb = Callable[[Array, Array], Array]  # (weights, points) -> log q at each point
 

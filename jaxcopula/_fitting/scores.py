@@ -8,14 +8,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxcopula._numerics import scatter
-
-
-class Sample(NamedTuple):
-    """Draws with what is known at them. A gradient that is not usable is NaN."""
-
-    points: Array  # (row, dimension)
-    log_densities: Array
-    gradients: Array
+from jaxcopula._structure.probe import Sample
 
 
 class Frame(NamedTuple):

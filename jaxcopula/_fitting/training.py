@@ -11,7 +11,8 @@ from jax import Array
 from jaxcopula._densities.flow import Flow
 from jaxcopula._fitting.architecture import Architecture
 from jaxcopula._fitting.loss import held_out_score, loss_gradient
-from jaxcopula._fitting.scores import Sample, fit_frame
+from jaxcopula._fitting.scores import fit_frame
+from jaxcopula._structure.probe import Sample
 
 _NUM_STEPS = 400
 _NUM_STAGES = 8

@@ -3,7 +3,7 @@ import numpy as np
 
 from jaxcopula._densities.flow import Shapes
 from jaxcopula._fitting.loss import loss, loss_gradient
-from jaxcopula._fitting.scores import Sample
+from jaxcopula._structure.probe import Sample
 
 
 def log_prob(weights, points):

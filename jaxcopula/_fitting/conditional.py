@@ -1,0 +1,116 @@
+"""Training latent variables' conditional densities by natural gradient descent.
+
+The gradient of the divergence is taken along the path of each draw's normal scores (Roeder, Wu and
+Duvenaud's estimator, in the forward direction). It vanishes draw by draw at an exact fit, so the
+result is free of the sampling noise that would swamp tens of thousands of weights.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcopula._densities.conditional import Conditional, Weights, features
+from jaxcopula._densities.linear import Affine
+from jaxcopula._numerics import loops, scatter
+from jaxcopula._numerics.staging import compiled
+from jaxcopula._structure.probe import Sample
+
+_BATCH_ROWS = 128
+# Even steps to get there, and then a running mean of what each batch would do. A full step would
+# amplify the batch's noise, most of all in the weights of high moments.
+_RATES = np.concatenate([np.full(32, 0.25), 2 / np.arange(8, 48)])
+_DAMPING = 0.2
+# For any one coordinate, in Fisher's metric.
+_LONGEST_SHIFT, _LONGEST_STRETCH, _LONGEST_STEP = 3.0, 0.7, 0.25
+_SHARE_FOR_SHAPES = 0.6
+_LARGEST_RESIDUAL = 30.0
+
+
+@compiled(static_argnames=("num_shared", "sizes"))
+def start_conditional(
+    draws: Sample, num_shared: int, sizes: tuple[int, ...]
+) -> tuple[Affine, Conditional]:
+    """Means by least squares, and scales that the residuals and the gradients agree on."""
+    shared, latent = jnp.split(draws.points, [num_shared], axis=1)
+    every = features(shared)[0]
+    mean = _inverse_gram(every, 1e-4) @ (every.T @ latent / len(every))
+    variances = jnp.mean((latent - every @ mean) ** 2, axis=0)
+    information = jnp.mean(draws.gradients[:, num_shared:] ** 2, axis=0)
+    # No density has less information than this, except at an edge, which gradients do not see.
+    scale = jnp.sqrt(variances) * jnp.fmax(variances * information, 1) ** -0.25
+    scales = jnp.concatenate([jnp.ones_like(shared[0]), scale])
+    return Affine(0 * scales, scales), Conditional.with_mean(mean / scale, num_shared, sizes)
+
+
+def train_conditional(model: Conditional, draws: Sample) -> Conditional:
+    count, dimension = draws.points.shape
+    order = np.random.default_rng(0).permutation(len(_RATES) * _BATCH_ROWS) % count
+    # Narrow chunks, since a step holds dozens of arrays of their size.
+    batches = order.astype(np.int32).reshape(len(_RATES), -1, min(loops.chunk_size(dimension), 64))
+    inputs = jax.device_put((draws.points, draws.gradients, batches))
+
+    def step(state: tuple[Array, Conditional]) -> tuple[Array, Conditional]:
+        return jax.block_until_ready(_step(*state, *inputs))
+
+    if not loops.is_eager((model, inputs)):
+        return jax.lax.fori_loop(0, len(_RATES), lambda _, x: step(x), (jnp.int32(0), model))[1]
+    return loops.repeat(len(_RATES), step, (np.int32(0), model))[1]
+
+
+@compiled
+def _step(
+    number: Array, model: Conditional, points: Array, gradients: Array, batches: Array
+) -> tuple[Array, Conditional]:
+    def add(total: Weights, rows: Array) -> tuple[Weights, None]:
+        return jax.tree.map(
+            jnp.add, total, _path_gradient(model, points[rows], gradients[rows])
+        ), None
+
+    chunks, weights = batches[number], model.weights
+    total = jax.lax.scan(add, jax.tree.map(jnp.zeros_like, weights), chunks)[0]
+    gradient = jax.tree.map(lambda leaf: leaf / chunks.size, total)
+    shared = points[chunks.ravel(), : len(weights.shared_matrix)]
+    every, leading = (_inverse_gram(rows, _DAMPING) for rows in features(shared))
+
+    def for_shapes(part: Array) -> Array:
+        return _SHARE_FOR_SHAPES * _shortened(leading @ part, _LONGEST_STEP)
+
+    direction = Weights(
+        shared_mean=_shortened(gradient.shared_mean, _LONGEST_STEP),
+        shared_matrix=_shortened(gradient.shared_matrix, _LONGEST_STEP),
+        shared_bends=_shortened(gradient.shared_bends, _LONGEST_STEP),
+        mean=_shortened(every @ gradient.mean, _LONGEST_SHIFT),
+        log_scale=_shortened(every @ gradient.log_scale, _LONGEST_STRETCH),
+        bends=for_shapes(gradient.bends),
+        links=jax.tree.map(for_shapes, gradient.links),
+    )
+    rate = jnp.asarray(_RATES, points.dtype)[number]
+    weights = jax.tree.map(lambda old, change: old - rate * change, weights, direction)
+    return number + 1, dataclasses.replace(model, weights=weights)
+
+
+def _path_gradient(model: Conditional, points: Array, gradients: Array) -> Any:
+    def scores_of(weights: Weights) -> Array:
+        return dataclasses.replace(model, weights=weights).whiten(points)[0]
+
+    scores, to_weights = jax.vjp(scores_of, model.weights)
+    (slopes,) = jax.vjp(model.colour, scores)[1]((gradients, jnp.ones_like(points[:, 0])))
+    residuals = jnp.clip(jnp.nan_to_num(slopes + scores), -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
+    return to_weights(residuals)[0]
+
+
+def _inverse_gram(rows: Array, damping: float) -> Array:
+    identity = jnp.eye(rows.shape[1], dtype=rows.dtype)
+    root = scatter.whiten(
+        identity, scatter.cholesky(rows.T @ rows / len(rows) + damping * identity)
+    )
+    return root @ root.T
+
+
+def _shortened(step: Array, longest: float) -> Array:
+    lengths = jnp.sqrt(jnp.sum(step**2, axis=tuple(range(step.ndim - 1))))
+    return jnp.where(jnp.isfinite(lengths), step * longest / jnp.maximum(lengths, longest), 0)

@@ -1,0 +1,44 @@
+"""Carrying draws and their gradients through a step of a transport."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcopula._densities.transport import Step, Transport
+from jaxcopula._numerics import loops
+from jaxcopula._numerics.staging import compiled
+from jaxcopula._structure.probe import Sample
+
+
+def whitened(step: Step, draws: Sample) -> Sample:
+    """The same draws and density, in the step's white coordinates."""
+    return loops.in_chunks(_whitened, step, draws)
+
+
+def log_ratios(transport: Transport, points: Any, log_densities: Any) -> Any:
+    """log f - log q."""
+    return log_densities - loops.in_chunks(_log_prob, transport, points)
+
+
+def on_device(step: Any, dtype: Any) -> Any:
+    """A step that NumPy fitted in float64, in the draws' dtype."""
+
+    def cast(leaf: Any) -> Any:
+        return leaf.astype(dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else np.int32)
+
+    return jax.device_put(jax.tree.map(cast, step))
+
+
+@compiled
+def _whitened(step: Step, draws: Sample) -> Sample:
+    white, log_determinant = step.whiten(draws.points)
+    (gradients,) = jax.vjp(step.colour, white)[1]((draws.gradients, jnp.ones_like(log_determinant)))
+    return Sample(white, draws.log_densities + log_determinant, gradients)
+
+
+@compiled
+def _log_prob(transport: Transport, points: Array) -> Array:
+    return transport.log_prob(points)
