@@ -3,14 +3,12 @@
     python -m benchmarks.accuracy
 
 It needs Rscript with the packages bridgesampling and jsonlite. The timing step wants an idle
-machine. Each step's results are kept in build/benchmarks, so `--steps` can repeat just one.
+machine. Each step's results are kept in the cache folder, so `--steps` can repeat just one.
 """
 
 import argparse
 import functools
 import json
-import subprocess
-import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -25,9 +23,10 @@ import numpy as np
 import jaxcopula as jc
 from benchmarks import accuracy_report
 from benchmarks.draws import FOLDER, LENGTH, NUM_CHAINS, problem, replicates, sticky
+from benchmarks.in_r import bridge_in_r
 from benchmarks.problems import PROBLEMS
 from benchmarks.reference import truth
-from jaxcopula._estimators import evidence as evidence_module
+from jaxcopula._steps import fit as fit_step
 
 Runs = list[dict[str, Any]]
 # R fits on half of the draws, and warp3 evaluates the other half and as many proposals twice.
@@ -51,6 +50,7 @@ def run_ours(estimator: Callable[..., jc.Evidence], name: str, draws: np.ndarray
             "estimate": float(result.log_evidence),
             "error": float(result.std_error),
             "reliable": bool(result.reliable),
+            "annealed": "annealed" in result.diagnostics,
             "evaluations": int(result.diagnostics["num_evaluations"]),
         }
         runs.append(run | {"seconds": time.perf_counter() - started})
@@ -59,18 +59,8 @@ def run_ours(estimator: Callable[..., jc.Evidence], name: str, draws: np.ndarray
 
 def run_r(name: str, draws: np.ndarray) -> dict[str, Runs]:
     chosen = problem(name)
-    job = {
-        "shape": draws.shape,
-        "density": chosen.r_density,
-        "data": {key: np.asarray(value).tolist() for key, value in chosen.data.items()},
-        "first_log_density": float(chosen.log_density(draws[0, 0, 0])),
-    }
-    with tempfile.TemporaryDirectory() as folder:
-        paths = [Path(folder, file) for file in ("job.json", "draws.bin", "results.json")]
-        paths[0].write_text(json.dumps(job))
-        draws.astype(np.float64).tofile(paths[1])
-        subprocess.run(["Rscript", Path(__file__).with_name("bridge.R"), *paths], check=True)
-        results = json.loads(paths[2].read_text())
+    first = float(chosen.log_density(draws[0, 0, 0]))
+    results = bridge_in_r(chosen, draws, first, ["normal", "warp3"])
     evaluations = {"normal": WARP3_EVALUATIONS // 2, "warp3": WARP3_EVALUATIONS}
     return {
         f"R {method}": [run | {"evaluations": evaluations[method]} for run in runs]
@@ -80,7 +70,7 @@ def run_r(name: str, draws: np.ndarray) -> dict[str, Runs]:
 
 def _remembered_fits() -> AbstractContextManager[Any]:
     """The fit depends on the draws alone, so in this untimed step both budgets share it."""
-    fit_fold, fits = evidence_module._fit_fold, {}
+    fit_fold, fits = fit_step._fit_fold, {}
 
     def remembered(pair: Any) -> Any:
         label = np.asarray(pair[0].log_densities).tobytes()
@@ -88,7 +78,7 @@ def _remembered_fits() -> AbstractContextManager[Any]:
             fits[label] = fit_fold(pair)
         return fits[label]
 
-    return mock.patch.object(evidence_module, "_fit_fold", remembered)
+    return mock.patch.object(fit_step, "_fit_fold", remembered)
 
 
 def step_r(name: str, count: int) -> dict[str, Runs]:

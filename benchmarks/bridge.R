@@ -1,4 +1,4 @@
-# Runs R's bridgesampling on draws that benchmarks/accuracy.py has written.
+# Runs R's bridgesampling on draws that benchmarks/in_r.py has written.
 # Usage: Rscript bridge.R job.json draws.bin results.json
 suppressPackageStartupMessages({
   library(bridgesampling)
@@ -21,11 +21,11 @@ run <- function(replicate, method) {
     mcmc(matrix(t(draws[, , chain, replicate]), ncol = shape[4], dimnames = list(NULL, labels)))
   })
   started <- proc.time()[["elapsed"]]
-  fit <- suppressWarnings(bridge_sampler(
+  fit <- tryCatch(suppressWarnings(bridge_sampler(
     mcmc.list(chains),
     log_posterior = log_density, data = NULL, lb = -unbounded, ub = unbounded,
     method = method, silent = TRUE
-  ))
+  )), error = function(failure) list(logml = NA))
   seconds <- proc.time()[["elapsed"]] - started
   # The package has no error estimate for a single warp3 run.
   error <- if (method == "normal") error_measures(fit)$cv else NA
@@ -33,7 +33,7 @@ run <- function(replicate, method) {
 }
 
 set.seed(1)
-results <- sapply(c("normal", "warp3"), simplify = FALSE, function(method) {
+results <- sapply(job$methods, simplify = FALSE, function(method) {
   lapply(seq_len(shape[1]), run, method)
 })
 jsonlite::write_json(results, paths[3], auto_unbox = TRUE, digits = NA, na = "null")

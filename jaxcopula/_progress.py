@@ -12,11 +12,18 @@ Advance = Callable[[int], None]
 _SECONDS_BETWEEN_LINES = 10.0
 # A terminal has room for one live display, so a task inside another adds a bar to that one.
 _display: contextvars.ContextVar[Any] = contextvars.ContextVar("display", default=None)
+_hidden = contextvars.ContextVar("hidden", default=False)
 
 
 @contextlib.contextmanager
 def show_progress(
-    label: str, total: int | None, *, delay: float = 0.0, in_logs: bool = False, keep: bool = False
+    label: str,
+    total: int | None,
+    *,
+    delay: float = 0.0,
+    in_logs: bool = False,
+    keep: bool = False,
+    hide: bool = False,
 ) -> Iterator[Advance]:
     """Yield a function to call with the amount of work finished since its last call.
 
@@ -26,11 +33,16 @@ def show_progress(
         delay: Seconds before the bar appears, since a quick task's would only flicker.
         in_logs: Where there is no terminal, print a line now and then.
         keep: Leave the finished bar in view, wherever standard error leads.
+        hide: Show nothing, and nothing of the tasks inside this one but those to be kept.
     """
     from rich.console import Console
 
     with contextlib.ExitStack() as stack:
         bars, console = _display.get(), Console(stderr=True)
+        if hide or (_hidden.get() and not keep):
+            stack.callback(_hidden.reset, _hidden.set(True))
+            yield lambda count: None
+            return
         if bars is not None:
             task = bars.add_task(label, total=total)
             stack.callback(bars.remove_task, task)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxcopula._numerics.staging import is_concrete
 
+LARGE_ERROR = 0.04  # above this, `evidence` anneals where it may
 _COSTS = {
     "num_draws": "posterior draws",
     "num_evaluations": "density evaluations",
@@ -55,13 +56,26 @@ def describe(result: Any) -> str:
         f"  standard error  {error_text}",
         f"  verdict         {verdict if result.reliable else 'NOT RELIABLE'}",
     ]
-    if result.reliable and "proposal_error" in result.diagnostics:
+    if _could_anneal(result):
+        lines.append(
+            "  next            pass anneal=True, to spend up to a million gradients on the error"
+        )
+    elif result.reliable and "proposal_error" in result.diagnostics:
         lines.append(f"  next            compare with jc.compare; {_way_to_improve(result)}")
     lines += [
         textwrap.fill(printable(message), 100, initial_indent="  - ", subsequent_indent="    ")
         for message in result.messages
     ]
     return "\n".join(lines)
+
+
+def _could_anneal(result: Any) -> bool:
+    found = result.diagnostics
+    if result.method != "evidence" or "annealed" in found or found.get("stray_draw"):
+        return False
+    if found.get("outside_support"):  # its note has the better remedy
+        return False
+    return math.hypot(found.get("posterior_error", 0), found.get("proposal_error", 0)) > LARGE_ERROR
 
 
 def _way_to_improve(result: Any) -> str:
@@ -71,6 +85,8 @@ def _way_to_improve(result: Any) -> str:
         "posterior_error": "take more posterior draws",
         "logdensity_error": "integrate the latent variables more finely",
     }
+    if result.diagnostics.get("annealed"):
+        remedies |= dict.fromkeys(["proposal_error", "posterior_error"], "set target_error")
     sizes = {remedy: float(result.diagnostics.get(key, 0)) for key, remedy in remedies.items()}
     largest = max(sizes, key=lambda remedy: sizes[remedy])
     if 2 * sizes[largest] < result.std_error:

@@ -185,8 +185,21 @@ def test_too_many_parameters_are_refused_before_the_density_is_called(dimension)
 
     with pytest.raises(ValueError, match=r"limit of 5,000.*Integrate the latent variables out"):
         jc.from_logdensity(never, np.broadcast_to(0.0, dimension))
-    with pytest.raises(ValueError, match="limit of 5,000"):
-        jc.from_draws(never, np.broadcast_to(0.0, (10_000, dimension)))
+    with pytest.raises(ValueError, match=r"limit of 100,000.*Integrate the latent variables out"):
+        jc.from_draws(never, np.broadcast_to(0.0, (10_000, 20 * dimension)))
+
+
+@pytest.mark.parametrize("method", ["laplace", "laplace_bridge", "warp_bridge"])
+@pytest.mark.parametrize("shape", [(6000, 5001), (300, 400)])
+def test_a_dense_method_refuses_what_only_evidence_can_take(method, shape):
+    def run(draws):
+        return estimate(method, jc.from_draws(spherical, draws))
+
+    if method == "laplace" and shape == (300, 400):  # it fits nothing to the draws
+        assert jax.eval_shape(run, jax.ShapeDtypeStruct(shape, float)).log_evidence.shape == ()
+        return
+    with pytest.raises(ValueError, match=r"(limit of 5,000|402 are needed).*jc\.evidence"):
+        jax.eval_shape(run, jax.ShapeDtypeStruct(shape, float))
 
 
 @pytest.mark.parametrize("method", [*AT_MEDIAN, "copula_bridge"])

@@ -26,7 +26,7 @@ def fold(values: Array, num_folds: int) -> Array:
     return values[:, : 2 * half].reshape(num_chains, 2, half, *rest).swapaxes(0, 1)
 
 
-def fold_rows(values: Array, num_folds: int) -> Array:
+def fold_rows(values: Any, num_folds: int) -> Array:
     """(chain, draw, ...) -> (fold, row, ...): what each fold's density is scored on."""
     folded = fold(values, num_folds)
     return folded.reshape(num_folds, folded.shape[1] * folded.shape[2], *values.shape[2:])

@@ -1,14 +1,15 @@
 """From the densities at draws and proposals to an estimate, its error and its diagnostics."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopula._bridge.agreement import Scored, check_agreement
+from jaxcopula._bridge.agreement import Scored, check_agreement, check_mixing
 from jaxcopula._bridge.folds import fold
 from jaxcopula._bridge.solver import LogRatios, solve
 from jaxcopula._checks import Check, Findings, Severity
+from jaxcopula._numerics.staging import pytree_dataclass, static_field
 
 _MIN_OVERLAP = 15
 _MAX_STD_ERROR = 0.3  # the usual formula saturates near 1, however bad the estimate
@@ -33,7 +34,7 @@ POOR_OVERLAP = Check(
     "poor_overlap",
     "The fitted density and the posterior overlap in only about {overlap:.0f} effective draws, so "
     "the estimate and its error could both be far off. Take more or better-mixed posterior draws, "
-    "reparameterise, or integrate latent variables out; jc.evidence fits the closest density.",
+    "or reparameterise. jc.evidence fits the closest density, and can anneal the rest of the way.",
 )
 NOT_SOLVED = Check(
     "not_solved",
@@ -54,6 +55,14 @@ class Verdict(NamedTuple):
     findings: Findings
 
 
+@pytree_dataclass
+class Subset:
+    """The parameters that the checks see, where there are too many to see them all."""
+
+    columns: Any
+    dimension: int = static_field()
+
+
 def as_log_density(values: Array) -> Array:
     """Read NaN as no density: it is what most code returns outside the support."""
     return jnp.where(jnp.isnan(values), -jnp.inf, values)
@@ -67,6 +76,8 @@ def judge(
     *,
     proposal_worth: float = 1.0,
     start: Array | None = None,
+    num_folds: int | None = None,
+    subset: Subset | None = None,
 ) -> Verdict:
     """Solve a bridge and run every check on it.
 
@@ -77,6 +88,8 @@ def judge(
         probes: Some of the proposals, to compare with the draws.
         proposal_worth: As in `solve`.
         start: As in `solve`.
+        num_folds: How the draws were split, if `ratios` has only the first fold.
+        subset: Which parameters the draws and the probes hold, if not all.
     """
     solution = solve(ratios, proposal_worth, start)
     rounding = 2 * jnp.finfo(draws.dtype).eps * (1 + jnp.abs(jnp.max(log_densities)))
@@ -85,13 +98,15 @@ def judge(
     def as_chains(folded: Array) -> Array:
         return folded.reshape(-1, *folded.shape[2:])
 
-    num_folds = len(ratios.draws)
-    folded = fold(draws, num_folds), fold(log_densities, num_folds), ratios.draws
+    num_bridged = len(ratios.draws)
+    num_folds = num_folds or num_bridged
+    folded = [fold(values, num_folds)[:num_bridged] for values in (draws, log_densities)]
     num_proposals = ratios.num_blocks * ratios.proposals[0].size
     num_outside = jnp.sum(jnp.isneginf(ratios.proposals))
     findings = (
-        _check_draws_possible(draws, log_densities)
-        | check_agreement(Scored(*map(as_chains, folded)), probes, solution)
+        _check_draws_possible(draws, log_densities, subset.dimension if subset else draws.shape[-1])
+        | check_agreement(Scored(*map(as_chains, (*folded, ratios.draws))), probes, solution)
+        | (check_mixing(draws) if num_bridged < num_folds else Findings())
         | POOR_OVERLAP.fires(
             ~((solution.overlap >= _MIN_OVERLAP) & (std_error - rounding <= _MAX_STD_ERROR)),
             overlap=solution.overlap,
@@ -111,6 +126,9 @@ def judge(
             }
         )
     )
+    if subset is not None:
+        indices = {key: x for key, x in findings.values.items() if key.endswith("_parameter")}
+        findings |= Findings({key: subset.columns[index] for key, index in indices.items()})
     return Verdict(solution.log_evidence, std_error, findings)
 
 
@@ -118,12 +136,12 @@ def _thin(values: Array) -> Array:
     return values.ravel()[:: -(-values.size // _PLOTTED_RATIOS)]
 
 
-def _check_draws_possible(draws: Array, log_densities: Array) -> Findings:
+def _check_draws_possible(draws: Array, log_densities: Array, dimension: int) -> Findings:
     impossible = ~jnp.isfinite(log_densities)
     lowest_first = jnp.where(impossible, -jnp.inf, log_densities)
     # Even in a funnel, the log density ranges over no more than tens for each parameter.
     gap = jnp.ptp(log_densities)
-    stray = STRAY_DRAW.fires(gap > 200 + 50 * draws.shape[-1], stray_gap=gap)
+    stray = STRAY_DRAW.fires(gap > 200 + 50 * dimension, stray_gap=gap)
     chain, index = jnp.divmod(jnp.argmin(lowest_first), impossible.shape[1])
     distances = jnp.abs(draws - jnp.mean(draws, axis=(0, 1)))
     return stray | IMPOSSIBLE_DRAW.fires(

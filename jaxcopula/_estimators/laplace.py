@@ -8,6 +8,7 @@ from jaxcopula._fitting.hessian import ModeFit, fit_at_mode
 from jaxcopula._fitting.slices import fit_slices
 from jaxcopula._numerics.staging import compiled
 from jaxcopula._posterior.posterior import Posterior, require_posterior
+from jaxcopula._posterior.screening import require_dense_size
 from jaxcopula._posterior.target import has_gradient
 from jaxcopula._result import Evidence, conclude
 
@@ -53,6 +54,7 @@ def copula_laplace(posterior: Posterior) -> Evidence:
 
 def _fit(posterior: Posterior, method: str) -> ModeFit:
     require_posterior(posterior, method)
+    require_dense_size(len(posterior.start))
     if not has_gradient(posterior.target, posterior.start):
         raise TypeError(
             f"{method} needs the Hessian of the log density, and JAX cannot differentiate this "

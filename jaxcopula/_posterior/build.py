@@ -15,7 +15,7 @@ from jaxcopula._posterior.arrays import as_chains, as_position
 from jaxcopula._posterior.coordinates import Coordinates, LeafCoordinates, count_parameters
 from jaxcopula._posterior.copies import gather_copies
 from jaxcopula._posterior.posterior import Posterior
-from jaxcopula._posterior.screening import require_enough_draws, require_size, screen_draws
+from jaxcopula._posterior.screening import require_dense_size, require_enough_draws, screen_draws
 from jaxcopula._posterior.target import FunctionTarget, Target
 from jaxcopula._tracing.frozen import Frozen, freeze
 
@@ -45,7 +45,7 @@ def from_logdensity(
         batch_size: As in `from_draws`.
     """
     position = as_position(position)
-    require_size(count_parameters(position, bounds))
+    require_dense_size(count_parameters(position, bounds))
     coordinates = LeafCoordinates.build(position, bounds)
     start = _unconstrain(coordinates, position)
     target = function_target(logdensity_fn, args, coordinates, start.dtype, batch_size)
@@ -155,7 +155,7 @@ def build_posterior(
         draws = gather_copies(draws)
     else:
         assert start is not None
-        require_size(len(start))
+        require_dense_size(len(start))
         first, screened = start, _check_start(start)
     findings = screened | (findings or Findings())
     raise_if_unusable(findings, coordinates.names)

@@ -9,6 +9,7 @@ from jaxcopula._arguments import require_key
 from jaxcopula._checks import Findings
 from jaxcopula._numerics.staging import Function, pytree_dataclass
 from jaxcopula._posterior.coordinates import Coordinates
+from jaxcopula._posterior.screening import require_dense_size
 from jaxcopula._posterior.target import Target
 
 
@@ -60,7 +61,7 @@ def key_first(estimator: Function) -> Function:
     return cast(Function, checked)
 
 
-def require_draws(key: Array, posterior: Posterior, method: str) -> Array:
+def require_draws(key: Array, posterior: Posterior, method: str, *, dense: bool = True) -> Array:
     """Check the arguments of an estimator that works from draws, and return the draws."""
     require_posterior(posterior, method)
     require_key(key, method)
@@ -69,4 +70,7 @@ def require_draws(key: Array, posterior: Posterior, method: str) -> Array:
             f"{method} needs posterior draws, and this Posterior has none. Build it with "
             "jc.from_draws, or use jc.laplace or jc.copula_laplace, which need no draws."
         )
+    if dense:
+        num_chains, length, dimension = posterior.draws.shape
+        require_dense_size(dimension, num_chains * length)
     return posterior.draws

@@ -7,7 +7,11 @@ from jaxcopula._checks import Check, Findings, Severity
 
 MIN_DRAWS = 50
 MIN_CHAIN_LENGTH = 8
-MAX_PARAMETERS = 5000
+MAX_PARAMETERS = 100_000
+MAX_DENSE_PARAMETERS = 5000
+# Past this, `evidence` fits no dense matrix, so it needs no more draws for more parameters.
+_MOST_DRAWS_NEEDED = 258
+_MAX_RANK_CHECKED = 2000
 # Beyond this share of draws on a bound, moving them inside would change the answer.
 _MAX_SHARE_ON_BOUND = 0.005
 # Whole numbers that span more than this are as good as continuous.
@@ -66,14 +70,31 @@ def require_size(dimension: int) -> None:
         raise ValueError("The position has no parameters: the log evidence is the log density.")
     if dimension > MAX_PARAMETERS:
         raise ValueError(
-            f"The model has {dimension:,} parameters, past the limit of {MAX_PARAMETERS:,} for "
-            "methods that hold a dense matrix. Integrate the latent variables out (see 'Latent "
-            "variables' in the manual), or use jc.chib_jeliazkov."
+            f"The model has {dimension:,} parameters, past the limit of {MAX_PARAMETERS:,}. "
+            "Integrate the latent variables out (see 'Latent variables' in the manual), or use "
+            "jc.chib_jeliazkov."
+        )
+
+
+def require_dense_size(dimension: int, num_draws: int | None = None) -> None:
+    """Refuse what is too large for a method that holds a dense matrix, or fits one to draws."""
+    if dimension == 0:
+        require_size(dimension)
+    if dimension > MAX_DENSE_PARAMETERS:
+        raise ValueError(
+            f"The model has {dimension:,} parameters, past the limit of {MAX_DENSE_PARAMETERS:,} "
+            "for methods that hold a dense matrix. Integrate the latent variables out (see 'Latent "
+            "variables' in the manual), or use jc.evidence with draws."
+        )
+    if num_draws is not None and num_draws < dimension + 2:
+        raise ValueError(
+            f"There are {num_draws:,} draws of {dimension:,} parameters, and at least "
+            f"{dimension + 2:,} are needed for this method. Draw more, or use jc.evidence."
         )
 
 
 def require_enough_draws(num_chains: int, num_draws: int, dimension: int) -> None:
-    total, needed = num_chains * num_draws, max(MIN_DRAWS, dimension + 2)
+    total, needed = num_chains * num_draws, max(MIN_DRAWS, min(dimension + 2, _MOST_DRAWS_NEEDED))
     # A misread chain axis inflates the dimension too, so a tiny count is the better clue.
     if total >= MIN_DRAWS:
         require_size(dimension)
@@ -127,7 +148,13 @@ def _check_columns(rows: Array, ranges: Array) -> Findings:
     rows = rows[:: max(1, len(rows) // (1000 + 2 * rows.shape[1]))]
     scaled = rows / ranges
     centred = scaled - scaled[0]
-    left = jnp.abs(jnp.diagonal(jnp.linalg.qr(centred, mode="r")))
+    if (
+        rows.shape[1] <= min(_MAX_RANK_CHECKED, len(rows) // 2)
+        or rows.shape[1] < _MOST_DRAWS_NEEDED
+    ):
+        left = jnp.abs(jnp.diagonal(jnp.linalg.qr(centred, mode="r")))
+    else:  # too few distinct draws are then likelier than a derived quantity
+        left = jnp.full_like(ranges, jnp.inf)
     # One huge draw would dominate a column's norm, but each draw is rounded to its own size.
     rounding = jnp.finfo(rows.dtype).eps * jnp.sum(jnp.abs(scaled), axis=0) / len(rows) ** 0.5
     dependent = left < 8 * rounding

@@ -1,0 +1,1 @@
+"""Large and curved posteriors. Run `python -m benchmarks.hard`."""

@@ -1,0 +1,1 @@
+"""The steps of `evidence`: set a budget, fit, bridge, and anneal while the error is too large."""
