@@ -9,12 +9,14 @@ import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import platformdirs
 from jax import Array
 
 from benchmarks.problems import PROBLEMS, Problem
 
 NUM_CHAINS, LENGTH = 4, 1000
-FOLDER = Path(os.environ.get("JAXCOPULA_BENCHMARK_FOLDER", "build/benchmarks"))
+_CACHE = platformdirs.user_cache_path("jaxcopula", appauthor=False) / "benchmarks"
+FOLDER = Path(os.environ.get("JAXCOPULA_BENCHMARK_FOLDER", _CACHE))
 _BURN_IN = 200
 
 

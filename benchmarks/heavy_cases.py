@@ -19,6 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
+from scipy import special, stats
 
 import jaxcopula as jc
 from benchmarks.memory import peak_gigabytes
@@ -41,6 +42,7 @@ CASES = {
     "big-data": Case(5, 100_000, 20_000),
     "big-data-batch-100": Case(5, 100_000, 20_000, batch_size=100),
 }
+GROUPS = "groups=50000"
 
 
 def _log_density(position: dict, design: jax.Array, response: jax.Array) -> jax.Array:
@@ -76,10 +78,34 @@ def conjugate_regression(
     return posterior, float(truth)
 
 
+def normal_means(num_groups: int, num_draws: int = 4000) -> tuple[jc.Posterior, float]:
+    """Effects of unknown scale, each seen with unit noise: exact draws, and the truth."""
+    rng = np.random.default_rng(0)
+    seen = rng.normal(0, 2**0.5, num_groups)
+
+    def log_density(x: jax.Array) -> jax.Array:
+        effects = norm.logpdf(x[1:], 0, jnp.exp(x[0])) + norm.logpdf(seen, x[1:])
+        return norm.logpdf(x[0]) + jnp.sum(effects)
+
+    grid, step = np.linspace(-0.5, 0.5, 200_001, retstep=True)
+    variances = 1 + np.exp(2 * grid)
+    logs = -(num_groups * np.log(2 * np.pi * variances) + seen @ seen / variances) / 2
+    logs += stats.norm.logpdf(grid)
+    log_scales = rng.choice(grid, num_draws, p=special.softmax(logs))
+    draws = rng.normal(size=(num_draws, 1 + num_groups))
+    for draw, log_scale in zip(draws, log_scales, strict=True):
+        share = special.expit(2 * log_scale)
+        draw[0], draw[1:] = log_scale, share * seen + share**0.5 * draw[1:]
+    posterior = jc.from_draws(log_density, draws.reshape(4, num_draws // 4, -1), 2)
+    return posterior, float(special.logsumexp(logs) + np.log(step))
+
+
 def _run(name: str, method: str) -> tuple[str, bool]:
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", jc.EvidenceWarning)
-    posterior, truth = conjugate_regression(*CASES[name])
+    posterior, truth = (
+        normal_means(50_000) if name == GROUPS else conjugate_regression(*CASES[name])
+    )
     keys = () if method in _WITHOUT_KEY else (jax.random.key(0),)
     start = time.perf_counter()
     result = getattr(jc, method)(*keys, posterior)
@@ -97,7 +123,7 @@ def _run(name: str, method: str) -> tuple[str, bool]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description="Many parameters, and big data.")
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--cases", nargs="+", choices=[*CASES, GROUPS], default=[*CASES, GROUPS])
     parser.add_argument("--methods", nargs="+", default=["evidence"])
     options = parser.parse_args()
     print("| case | method | error | standard error | verdict | seconds | peak GB |")
@@ -106,7 +132,7 @@ def main() -> int:
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
         for name in options.cases:
-            for method in options.methods:
+            for method in ["evidence"] if name == GROUPS else options.methods:
                 row, good = pool.submit(_run, name, method).result()
                 print(row, flush=True)
                 passed &= good

@@ -1,0 +1,3 @@
+from benchmarks.hard.run import main
+
+main()
