@@ -14,6 +14,7 @@ nav:
   - Command line: command-line.md
   - Coming from R: from-r.md
   - How evidence works: method.md
+  - Large and curved posteriors: large-and-curved.md
   - The paper's tables: paper.md
   - Accuracy benchmarks: accuracy.md
   - Speed benchmarks: speed.md
