@@ -27,7 +27,7 @@ ANNEALED = Check(
     "annealed",
     "The fitted density alone was not close enough, so {num_particles} particles each way were "
     "annealed between it and the posterior, through {num_levels:,} levels. That took "
-    "{num_annealing_gradients:,} of the gradients.",
+    "{num_annealing_gradients:,} of the evaluations.",
     Severity.NOTE,
 )
 NEEDS_GRADIENTS = Check(
@@ -123,8 +123,8 @@ def _conclude(
     values |= pick(retested, "draws_mismatch", "mismatch_score", "mismatch_parameter")
     for key in ("posterior_log_ratios", "proposal_log_ratios"):
         values[key] = jnp.where(used, jnp.resize(new[key], old[key].shape), old[key])
-    for key in ("num_evaluations", "num_gradients"):
-        values[key] = old[key] + run.num_gradients
+    values["num_evaluations"] = old["num_evaluations"] + run.num_gradients
+    values["num_gradients"] = old["num_gradients"] + run.num_gradients * ~old["no_gradients"]
     std_error = jnp.where(used, annealed.std_error, plain.std_error)
     findings = (
         plain.findings

@@ -15,7 +15,7 @@ from jaxcopula._numerics.loops import is_eager
 from jaxcopula._numerics.staging import compiled
 from jaxcopula._structure.axes import Axes, bending_axes, cost_of_bending_axes, stiff_axes
 from jaxcopula._structure.description import describe_pattern, list_sites
-from jaxcopula._structure.pattern import cost_of_pattern, find_pattern
+from jaxcopula._structure.pattern import Pattern, cost_of_pattern, find_pattern
 from jaxcopula._structure.probe import Probe, Sample
 
 # Below this variance of log f - log q, the default proposals give an error under 0.01.
@@ -56,11 +56,18 @@ class Search:
         return self._has_gradients and self._probe.num_gradients + num_gradients <= self._budget
 
     def small_families(self) -> Iterator[Candidate]:
-        if structured := self.structured(needs_shared=True):
-            yield structured
+        pattern = self._pattern()
+        if pattern and len(pattern.shared):
+            yield self._structured(pattern)
         # With too few distinct draws a covariance is singular, and these have nothing to offer.
         with contextlib.suppress(np.linalg.LinAlgError):
             yield from self._curved_families()
+        if pattern and not len(pattern.shared):
+            yield self._structured(pattern)
+
+    def large_family(self) -> Candidate:
+        pattern = self._pattern()
+        return self._structured(pattern) if pattern else self._unstructured()
 
     def _curved_families(self) -> Iterator[Candidate]:
         ridged: list[tuple[Candidate, CurvedFit]] = []
@@ -75,17 +82,16 @@ class Search:
             best = best_of(candidate for candidate, _ in ridged)
             yield self._straightened_flow(next(fit for x, fit in ridged if x is best))
 
-    def structured(self, *, needs_shared: bool = False) -> Candidate | None:
+    def _pattern(self) -> Pattern | None:
         dimension = len(self._names)
-        if dimension < 3 or not self.affords(cost_of_pattern(dimension)):
-            return None
-        pattern = find_pattern(self._probe, self._training)
-        if pattern is None or (needs_shared and not len(pattern.shared)):
-            return None
+        worthwhile = dimension > 2 and self.affords(cost_of_pattern(dimension))
+        return find_pattern(self._probe, self._training) if worthwhile else None
+
+    def _structured(self, pattern: Pattern) -> Candidate:
         fit = fit_structured(self._probe, self._training, pattern, self._names)
         return self._latent(fit, describe_pattern(pattern, self._names))
 
-    def unstructured(self) -> Candidate:
+    def _unstructured(self) -> Candidate:
         affordable = self.affords(cost_of_pattern(len(self._names)) // 2)
         left = affordable * (self._budget - self._probe.num_gradients)
         fit = fit_unstructured(self._probe, self._training, self._names, left)

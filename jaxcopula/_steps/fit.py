@@ -24,7 +24,7 @@ from jaxcopula._structure.probe import Probe, Sample
 _MAX_SMALL_DIMENSION = 256
 _MAX_SPARE_FLOW_DIMENSION = 512
 _MAX_DENSE_DIMENSION = 2000
-_DRAWS_A_DENSE_PARAMETER = 4
+_DRAWS_A_SMALL_PARAMETER, _DRAWS_A_DENSE_PARAMETER = 3, 4
 _TRAINING_ELEMENTS = 2**23
 _FEWEST_TRAINING_ROWS = 512
 
@@ -59,7 +59,7 @@ def fit_density(posterior: Posterior, draws: Array, max_probes: int) -> Fit:
     num_draws, dimension = draws.shape[0] * draws.shape[1], draws.shape[2]
     dense = dimension <= min(num_draws // _DRAWS_A_DENSE_PARAMETER, _MAX_DENSE_DIMENSION)
     probe = Probe(posterior.target)
-    if dimension <= _MAX_SMALL_DIMENSION:
+    if dimension <= min(_MAX_SMALL_DIMENSION, num_draws // _DRAWS_A_SMALL_PARAMETER):
         fit = _fit_small(posterior, draws, probe, max_probes)
     elif dense and max_probes < num_draws // 2 + 2 * cost_of_pattern(dimension):
         fit = _fit_flows(posterior, draws)[0]
@@ -68,8 +68,8 @@ def fit_density(posterior: Posterior, draws: Array, max_probes: int) -> Fit:
 
     findings = fit.findings
     if probe.num_gradients:
-        total = findings.values["num_gradients"] + probe.num_gradients
-        findings |= Findings({"num_gradients": total})
+        usable = probe.num_gradients * ~findings.values[NO_GRADIENTS.name]
+        findings |= Findings({"num_gradients": findings.values["num_gradients"] + usable})
     if fit.best.found:
         findings |= Check.literal("structure", fit.best.found, Severity.NOTE).fires(np.True_)
     return fit._replace(findings=findings, num_probes=fit.num_probes + probe.num_gradients)
@@ -108,7 +108,7 @@ def _fit_large(posterior: Posterior, draws: Any, probe: Probe, max_probes: int, 
     log_densities = probe.log_densities(rows)
     unseen = Sample(rows[held_out], log_densities[held_out], None)
     search = Search(probe, posterior.coordinates.names, sample, unseen, max_probes)
-    best = search.structured() or search.unstructured()
+    best = search.large_family()
     spare = dense and rows.shape[1] <= _MAX_SPARE_FLOW_DIMENSION and search.affords(len(rows))
     if spare and not is_close(best):
         return _fit_flows(posterior, draws)[0]._replace(num_probes=len(rows)).challenged_by([best])

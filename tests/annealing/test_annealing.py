@@ -48,7 +48,7 @@ def test_target_error_drives_it_and_the_printout_says_what_it_spent():
     assert fired(result) == {"annealed"}
     spent = int(result.diagnostics["num_annealing_gradients"])
     assert result.diagnostics["num_gradients"] == SHAPE[0] * SHAPE[1] + spent
-    assert f"{spent:,} of the gradients" in " ".join(str(result).split())
+    assert f"{spent:,} of the evaluations" in " ".join(str(result).split())
 
 
 def test_a_budget_that_runs_out_is_kept_and_named():

@@ -80,6 +80,13 @@ def test_a_caller_who_sets_a_budget_keeps_it_and_is_offered_annealing():
     assert "pass anneal=True" in str(result)
 
 
+def test_few_draws_of_a_hundred_parameters_get_no_dense_matrix():
+    draws = np.log(np.random.default_rng(0).gamma(2, size=(250, 100)))
+    result = jc.evidence(KEY, jc.from_draws(lambda x: jnp.sum(2 * x - jnp.exp(x)), draws))
+    assert_right(result, 0)
+    assert "100 independent clusters" in text_of(result)
+
+
 def test_a_dense_hessian_needs_no_more_draws_than_a_sparse_one():
     rng = np.random.default_rng(0)
     root = np.eye(SIZE + 2) + rng.normal(size=(SIZE + 2, SIZE + 2)) / np.sqrt(4 * SIZE)
