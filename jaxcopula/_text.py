@@ -9,6 +9,7 @@ import numpy as np
 from jaxcopula._numerics.staging import is_concrete
 
 LARGE_ERROR = 0.04  # above this, `evidence` anneals where it may
+HOPELESS_RHAT = 1.5  # unless the chains are this far apart, which annealing would not mend
 _COSTS = {
     "num_draws": "posterior draws",
     "num_evaluations": "density evaluations",
@@ -73,7 +74,7 @@ def _could_anneal(result: Any) -> bool:
     found = result.diagnostics
     if result.method != "evidence" or "annealed" in found or found.get("stray_draw"):
         return False
-    if found.get("outside_support"):  # its note has the better remedy
+    if found.get("outside_support") or found.get("rhat", 1) > HOPELESS_RHAT:  # see their remedies
         return False
     return math.hypot(found.get("posterior_error", 0), found.get("proposal_error", 0)) > LARGE_ERROR
 

@@ -22,7 +22,12 @@ from jaxcopula._structure.probe import Sample
 _BATCH_ROWS = 128
 # Even steps to get there, and then a running mean of what each batch would do. A full step would
 # amplify the batch's noise, most of all in the weights of high moments.
-_RATES = np.concatenate([np.full(32, 0.25), 2 / np.arange(8, 48)])
+_LATENT_RATES = np.concatenate([np.full(32, 0.25), 2 / np.arange(8, 40)])
+_SHARED_RATES = np.concatenate([np.full(6, 0.4), 1.2 / np.arange(3, 13)])
+_RATES = np.concatenate([_LATENT_RATES, _SHARED_RATES])
+# The shared parameters train last, on rows of their own. At the rows that trained the latent
+# variables, the slightest overfitting of thousands of them would make the shared ones seem narrow.
+_ROWS_A_SHARED_ROW = 5
 _DAMPING = 0.2
 # For any one coordinate, in Fisher's metric.
 _LONGEST_SHIFT, _LONGEST_STRETCH, _LONGEST_STEP = 3.0, 0.7, 0.25
@@ -35,6 +40,7 @@ def start_conditional(
     draws: Sample, num_shared: int, sizes: tuple[int, ...]
 ) -> tuple[Affine, Conditional]:
     """Means by least squares, and scales that the residuals and the gradients agree on."""
+    draws = jax.tree.map(lambda values: values[_rows(len(values), shared=False)], draws)
     shared, latent = jnp.split(draws.points, [num_shared], axis=1)
     every = features(shared)[0]
     mean = _inverse_gram(every, 1e-4) @ (every.T @ latent / len(every))
@@ -48,7 +54,13 @@ def start_conditional(
 
 def train_conditional(model: Conditional, draws: Sample) -> Conditional:
     count, dimension = draws.points.shape
-    order = np.random.default_rng(0).permutation(len(_RATES) * _BATCH_ROWS) % count
+    rng, phases = np.random.default_rng(0), [(False, _LATENT_RATES), (True, _SHARED_RATES)]
+    order = np.concatenate(
+        [
+            np.resize(rng.permutation(_rows(count, shared=shared)), len(rates) * _BATCH_ROWS)
+            for shared, rates in phases
+        ]
+    )
     # Narrow chunks, since a step holds dozens of arrays of their size.
     batches = order.astype(np.int32).reshape(len(_RATES), -1, min(loops.chunk_size(dimension), 64))
     inputs = jax.device_put((draws.points, draws.gradients, batches))
@@ -59,6 +71,10 @@ def train_conditional(model: Conditional, draws: Sample) -> Conditional:
     if not loops.is_eager((model, inputs)):
         return jax.lax.fori_loop(0, len(_RATES), lambda _, x: step(x), (jnp.int32(0), model))[1]
     return loops.repeat(len(_RATES), step, (np.int32(0), model))[1]
+
+
+def _rows(count: int, *, shared: bool) -> np.ndarray:
+    return np.flatnonzero((np.arange(count) % _ROWS_A_SHARED_ROW == 0) == shared)
 
 
 @compiled
@@ -76,15 +92,23 @@ def _step(
     shared = points[chunks.ravel(), : len(weights.shared_matrix)]
     every, leading = (_inverse_gram(rows, _DAMPING) for rows in features(shared))
 
+    shared_turn = number >= len(_LATENT_RATES)
+
+    def for_shared(part: Array) -> Array:
+        return shared_turn * _shortened(part, 2 * _LONGEST_STEP)
+
+    def for_latent(part: Array, longest: float) -> Array:
+        return ~shared_turn * _shortened(part, longest)
+
     def for_shapes(part: Array) -> Array:
-        return _SHARE_FOR_SHAPES * _shortened(leading @ part, _LONGEST_STEP)
+        return _SHARE_FOR_SHAPES * for_latent(leading @ part, _LONGEST_STEP)
 
     direction = Weights(
-        shared_mean=_shortened(gradient.shared_mean, _LONGEST_STEP),
-        shared_matrix=_shortened(gradient.shared_matrix, _LONGEST_STEP),
-        shared_bends=_shortened(gradient.shared_bends, _LONGEST_STEP),
-        mean=_shortened(every @ gradient.mean, _LONGEST_SHIFT),
-        log_scale=_shortened(every @ gradient.log_scale, _LONGEST_STRETCH),
+        shared_mean=for_shared(gradient.shared_mean),
+        shared_matrix=for_shared(gradient.shared_matrix),
+        shared_bends=_SHARE_FOR_SHAPES * for_shared(gradient.shared_bends),
+        mean=for_latent(every @ gradient.mean, _LONGEST_SHIFT),
+        log_scale=for_latent(every @ gradient.log_scale, _LONGEST_STRETCH),
         bends=for_shapes(gradient.bends),
         links=jax.tree.map(for_shapes, gradient.links),
     )

@@ -18,7 +18,7 @@ from jaxcopula._posterior.target import Target
 from jaxcopula._steps.bridge import checked_subset
 from jaxcopula._steps.budget import Budget
 from jaxcopula._steps.fit import Fit
-from jaxcopula._text import LARGE_ERROR
+from jaxcopula._text import HOPELESS_RHAT, LARGE_ERROR
 
 _COLUMNS_CHECKED = 16  # the particles are too few to test more without false alarms
 _FAR_OUT_OF_REACH = 100
@@ -85,7 +85,7 @@ def _is_needed(arrays: Any, plain: Verdict, goal: Any, max_gradients: int) -> An
     futile = (error <= LARGE_ERROR) & (least > _FAR_OUT_OF_REACH * goal)
     share_outside = found["num_outside_support"] / found["num_proposals"]
     futile |= least_variance(share_outside) > error**2
-    broken = found["impossible_draw"] | found["stray_draw"]
+    broken = found["impossible_draw"] | found["stray_draw"] | (found["rhat"] > HOPELESS_RHAT)
     return (~(error <= goal) | found["poor_overlap"]) & ~futile & ~broken
 
 

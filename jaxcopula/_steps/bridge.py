@@ -34,7 +34,8 @@ from jaxcopula._steps.fit import Fit
 _PROPOSAL_WORTH = 2.0
 _COLUMNS_CHECKED = 256
 # Costly proposals stop early, when the error is this small or when annealing will be needed anyway.
-_AMPLE_PRECISION = 0.005
+_AMPLE_PRECISION = (0.005, 0.02)  # the least and the most: it grows with the cost of a proposal
+_AMPLE_A_PARAMETER = 1.5e-6
 _BEYOND_PROPOSALS = 0.15
 
 
@@ -107,7 +108,8 @@ def _transport_rounds(key: Array, target: Target, draws: Any, fit: Fit, budget: 
     dimension, count, goal = draws.shape[-1], budget.num_proposals, budget.target_error
     if not budget.chosen:
         count = max(count // PROPOSALS_A_DRAW, MIN_PROPOSALS)
-        goal = _AMPLE_PRECISION if goal is None else goal
+        ample = float(np.clip(_AMPLE_A_PARAMETER * dimension, *_AMPLE_PRECISION))
+        goal = ample if goal is None else goal
     num_pairs = min(Layout.within(count, dimension).num_pairs, loops.chunk_size(dimension) // 4)
     layout = Layout(num_pairs, count // (4 * num_pairs))
     num_rounds = budget.max_proposals // (layout.num_blocks * layout.block_size)
