@@ -41,13 +41,14 @@ PROBLEMS: dict[str, Callable[[], Any]] = {
     "two Cauchys": curved.two_cauchys,
     "ring": curved.ring,
 }
-# Above 2,000 parameters, or annealed for long.
+# Above 2,000 parameters, or slow to anneal or to sample.
 _COSTLY = (
     "logistic, 10,000 groups",
     "slopes, centred",
     "slopes, not centred",
     "local linear trend",
     "ring",
+    "logistic, in PyMC",
 )
 
 

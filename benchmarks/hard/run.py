@@ -30,7 +30,7 @@ from jaxcopula._posterior.target import evaluate
 
 # R fits a covariance to half of the draws, so beyond this it is singular.
 _MAX_DIMENSION_IN_R = NUM_CHAINS * LENGTH // 2
-_SECONDS_IN_R = 300
+_SECONDS_IN_R = 120
 
 
 def prepare(name: str) -> None:
