@@ -1,7 +1,9 @@
 """The output of every estimator, and the host layer that announces its faults."""
 
+import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,6 +12,7 @@ from jaxcopula._approximation import Approximation
 from jaxcopula._checks import Check, Findings, Severity, raise_if_unusable, warn
 from jaxcopula._densities.base import Density
 from jaxcopula._numerics.staging import compiled, is_concrete, pytree_dataclass, static_field
+from jaxcopula._posterior.coordinates import Coordinates
 from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._text import describe
 
@@ -41,6 +44,9 @@ class Evidence:
         approximation: The density that was fitted to the posterior, or None if there is none,
             as in a result that was loaded from a file.
         method: The name of the estimator.
+        draws: The posterior draws that `evidence` made, if it was given none or found modes that
+            they lacked: a position whose leaves have the shape (run, draw, ...). Otherwise None.
+            They are not saved to a file.
     """
 
     log_evidence: Array
@@ -52,6 +58,7 @@ class Evidence:
     method: str = static_field()
     checks: tuple[Check, ...] = static_field()
     parameter_names: tuple[str, ...] = static_field()
+    draws: Any = None
 
     @property
     def messages(self) -> list[str]:
@@ -74,9 +81,10 @@ def conclude(
     density: Density,
     findings: Findings,
     std_error: Array | None = None,
+    draws: Array | None = None,
 ) -> Evidence:
     """The last step of an estimator. Leave `std_error` out if the method cannot measure it."""
-    return announce(
+    result = announce(
         method,
         log_evidence,
         std_error,
@@ -85,6 +93,14 @@ def conclude(
         posterior.coordinates.names,
         posterior.data_fingerprint,
     )
+    if draws is None:
+        return result
+    return dataclasses.replace(result, draws=_positions(posterior.coordinates, draws))
+
+
+@compiled
+def _positions(coordinates: Coordinates, draws: Array) -> Any:
+    return jax.vmap(jax.vmap(coordinates.constrain))(draws)[0]
 
 
 def announce(

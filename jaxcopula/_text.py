@@ -57,6 +57,8 @@ def describe(result: Any) -> str:
         f"  standard error  {error_text}",
         f"  verdict         {verdict if result.reliable else 'NOT RELIABLE'}",
     ]
+    if result.method == "evidence":
+        lines.append(f"  other modes     {_search(result.diagnostics)}")
     if _could_anneal(result):
         lines.append(
             "  next            pass anneal=True, to spend up to a million gradients on the error"
@@ -70,9 +72,24 @@ def describe(result: Any) -> str:
     return "\n".join(lines)
 
 
+def _search(found: dict[str, Any]) -> str:
+    climbs = f"climbing from {int(found.get('num_starts', 0)):,} starts"
+    if found.get("unmeasured_mode"):
+        return f"found by {climbs}, and NOT included"
+    if found.get("tempered"):
+        return "included, as far as tempering and climbing reach"
+    if found.get("summed_modes"):
+        return "included, as far as the chains reach"
+    if found.get("num_starts"):
+        return f"none found by {climbs}"
+    return "not looked for: that needs gradients, and search=True outside jit and vmap"
+
+
 def _could_anneal(result: Any) -> bool:
     found = result.diagnostics
     if result.method != "evidence" or "annealed" in found or found.get("stray_draw"):
+        return False
+    if found.get("tempered"):  # it has annealed if it could
         return False
     if found.get("outside_support") or found.get("rhat", 1) > HOPELESS_RHAT:  # see their remedies
         return False
@@ -86,13 +103,13 @@ def _way_to_improve(result: Any) -> str:
         "posterior_error": "take more posterior draws",
         "logdensity_error": "integrate the latent variables more finely",
     }
-    if result.diagnostics.get("annealed"):
+    if result.diagnostics.get("annealed") or result.diagnostics.get("tempered"):
         remedies |= dict.fromkeys(["proposal_error", "posterior_error"], "set target_error")
-    sizes = {remedy: float(result.diagnostics.get(key, 0)) for key, remedy in remedies.items()}
-    largest = max(sizes, key=lambda remedy: sizes[remedy])
+    sizes = {key: float(result.diagnostics.get(key, 0)) for key in remedies}
+    largest = max(sizes, key=lambda key: sizes[key])
     if 2 * sizes[largest] < result.std_error:
         return "the error is mostly rounding"
-    return f"for a smaller error, {largest}"
+    return f"for a smaller error, {remedies[largest]}"
 
 
 def _describe_batch(result: Any, method: str) -> str:

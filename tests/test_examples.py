@@ -3,9 +3,12 @@
 import runpy
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from scipy import special, stats
+
+import jaxcopula as jc
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -27,6 +30,19 @@ def test_turtles_bayes_factor_through_numpyro(capsys):
     assert null.reliable and full.reliable
     assert np.exp(null.log_evidence - full.log_evidence) == pytest.approx(1.273, rel=0.02)
     assert "with_clutch" in capsys.readouterr().out
+
+
+def test_a_study_goes_from_simulated_data_to_bayes_factors_in_one_call():
+    example = runpy.run_path(str(EXAMPLES / "calibration_study.py"))
+    study = jc.replicate(jax.random.key(0), example["experiment"], 2, batch_size=2)
+    assert study["reliable"].all()
+
+    grid, step = np.linspace(-10, 10, 401, retstep=True)
+    prior = stats.norm.pdf(grid, 0, 2) * step
+    for y, found in zip(study["y"].reshape(4, -1), study["log_bayes_factor"].ravel(), strict=True):
+        terms = stats.norm.pdf(y, grid[:, None])
+        two = prior @ np.prod((terms + terms[:, None]) / 2, axis=-1) @ prior
+        assert found == pytest.approx(np.log(two / (prior @ np.prod(terms, axis=-1))), abs=0.01)
 
 
 def test_masking_gives_the_evidence_of_the_smaller_model():

@@ -1,14 +1,20 @@
 """The default estimator: a bridge to the closest density that we can fit, annealed if need be."""
 
+import jax
 from jax import Array
 
-from jaxcopula._posterior.posterior import Posterior, key_first, require_draws
+from jaxcopula._arguments import require_key
+from jaxcopula._posterior.posterior import Posterior, key_first, require_posterior
 from jaxcopula._progress import show_progress
 from jaxcopula._result import Evidence, conclude
 from jaxcopula._steps.anneal import refine
+from jaxcopula._steps.apart import separate_groups, summed_over
 from jaxcopula._steps.bridge import bridge
-from jaxcopula._steps.budget import make_budget
+from jaxcopula._steps.budget import Budget, make_budget
+from jaxcopula._steps.explore import Outcome, from_prior
 from jaxcopula._steps.fit import fit_density
+from jaxcopula._steps.look import look
+from jaxcopula._steps.missed import include_missed
 
 _QUIET_SECONDS = 3.0
 
@@ -23,20 +29,26 @@ def evidence(
     max_proposals: int | None = None,
     anneal: bool | None = None,
     max_gradients: int | None = None,
+    search: bool | None = None,
     progress: bool = True,
 ) -> Evidence:
-    """The log marginal likelihood from posterior draws, with a standard error and a verdict.
+    """The log marginal likelihood, with a standard error and a verdict.
 
-    A density is fitted to half of the draws, to their log densities and to their gradients, and
-    is bridged with the other half. It is a flexible copula, or one that follows the structure of
-    many latent variables, or thin ridges and many peaks. If the error is still above 0.04, the
-    bridge is annealed. An easy posterior costs one gradient and at most ten density evaluations a
-    draw; `diagnostics` has `num_gradients` and `num_evaluations`. It needs no gradient, and it
-    works inside `jit` and `vmap`, though it cannot look for structure there.
+    First it looks for symmetries, and for modes that the draws lack. Then a density is fitted to
+    half of the draws, to their log densities and to their gradients, and is bridged with the other
+    half. It is a flexible copula, or one that follows the structure of many latent variables, or
+    thin ridges and many peaks. If the error is still above 0.04, the bridge is annealed. If there
+    are no draws, or they lack a mode, it makes its own by tempered SMC.
+
+    An easy posterior costs one gradient and at most ten density evaluations a draw, and about
+    5,000 gradients for the search; `diagnostics` has `num_gradients` and `num_evaluations`. It
+    needs no gradient, and it works inside `jit` and `vmap`, though it cannot look for structure or
+    symmetries there, nor beyond draws that it is given.
 
     Args:
         key: A JAX key.
-        posterior: A posterior with draws, of at most 100,000 parameters.
+        posterior: One with draws, of at most 100,000 parameters, or one with a prior that can be
+            sampled, of at most 256.
         num_proposals: The budget of new density evaluations, rounded down to whole blocks.
             By default, nine for each draw.
         target_error: Keep adding `num_proposals` more, and then anneal, until the standard error
@@ -46,6 +58,9 @@ def evidence(
         anneal: Whether to anneal when the error is too large. By default yes, except inside `jit`
             and `vmap`, for a density on the host, and if `num_proposals` or `max_proposals` is set.
         max_gradients: The budget for annealing: a million by default. It implies `anneal=True`.
+        search: Whether to look for symmetries, empty chains and missed modes, and to measure what
+            is found. By default yes; but for a density on the host, or if `num_proposals` or
+            `max_proposals` is set, looking comes out of that budget and a mode is only flagged.
         progress: Whether a call of more than three seconds shows a bar, in a terminal or notebook.
 
     Example:
@@ -56,18 +71,41 @@ def evidence(
         >>> round(float(result.log_evidence), 3)  # log sqrt(2 pi)
         0.919
     """
-    draws = require_draws(key, posterior, "evidence", dense=False)
-    options = num_proposals, target_error, max_proposals, anneal, max_gradients
-    budget = make_budget(key, posterior, draws.shape[0] * draws.shape[1], *options)
+    require_posterior(posterior, "evidence")
+    require_key(key, "evidence")
+    options = num_proposals, target_error, max_proposals, anneal, max_gradients, search
+    budget = make_budget(key, posterior, *options)
     with show_progress("Estimating the evidence", None, delay=_QUIET_SECONDS, hide=not progress):
-        fit = fit_density(posterior, draws, budget.max_probes)
-        verdict = bridge(key, posterior.target, draws, fit, budget)
-        verdict = refine(key, posterior.target, draws, fit, verdict, budget)
+        estimate = from_prior if posterior.draws is None else _from_draws
+        verdict, density, draws = estimate(key, posterior, budget)
     return conclude(
         "evidence",
         posterior,
         verdict.log_evidence,
         std_error=verdict.std_error,
-        density=fit.density,
+        density=density,
         findings=verdict.findings,
+        draws=draws,
     )
+
+
+def _from_draws(key: Array, posterior: Posterior, budget: Budget) -> Outcome:
+    sights = look(key, posterior, budget.max_search)
+    if budget.may_temper and (groups := separate_groups(sights)):
+
+        def of_group(number: int, group: Posterior) -> Outcome:
+            searched = sights.num_evaluations * (number == 0)
+            return _bridged(jax.random.fold_in(key, 2**30 + number), group, budget, searched)
+
+        plain = summed_over(groups, sights.posterior, of_group)
+    else:
+        plain = _bridged(key, sights.posterior, budget, sights.num_evaluations)
+    return include_missed(key, sights, plain, budget)
+
+
+def _bridged(key: Array, posterior: Posterior, budget: Budget, num_searched: int) -> Outcome:
+    target, draws = posterior.target, posterior.draws
+    assert draws is not None
+    fit = fit_density(posterior, draws, budget.probes_after(num_searched)).counting(num_searched)
+    verdict = bridge(key, target, draws, fit, budget.after(fit.num_probes, num_searched))
+    return Outcome(refine(key, target, draws, fit, verdict, budget), fit.density)

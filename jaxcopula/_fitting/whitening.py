@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcopula._densities.transport import Step, Transport
+from jaxcopula._densities.base import Density
+from jaxcopula._densities.transport import Step
 from jaxcopula._numerics import loops
 from jaxcopula._numerics.staging import compiled
 from jaxcopula._structure.probe import Sample
@@ -18,9 +19,9 @@ def whitened(step: Step, draws: Sample) -> Sample:
     return loops.in_chunks(_whitened, step, draws)
 
 
-def log_ratios(transport: Transport, points: Any, log_densities: Any) -> Any:
+def log_ratios(density: Any, points: Any, log_densities: Any) -> Any:
     """log f - log q."""
-    return log_densities - loops.in_chunks(_log_prob, transport, points)
+    return log_densities - loops.in_chunks(_log_prob, density, points)
 
 
 def on_device(step: Any, dtype: Any) -> Any:
@@ -40,5 +41,5 @@ def _whitened(step: Step, draws: Sample) -> Sample:
 
 
 @compiled
-def _log_prob(transport: Transport, points: Array) -> Array:
-    return transport.log_prob(points)
+def _log_prob(density: Density, points: Array) -> Array:
+    return density.log_prob(points)

@@ -15,6 +15,7 @@ from jaxcopula._posterior.arrays import as_chains
 from jaxcopula._posterior.build import build_posterior, chain_coordinates, unconstrain_draws
 from jaxcopula._posterior.coordinates import Coordinates
 from jaxcopula._posterior.posterior import Posterior
+from jaxcopula._posterior.prior import users_prior
 from jaxcopula._posterior.target import HostTarget
 from jaxcopula._progress import show_progress
 
@@ -32,6 +33,7 @@ def from_callable(
     batch_size: int = 1000,
     gradient_fn: Callable[..., Any] | None = None,
     progress: bool | None = None,
+    starts: Any = None,
 ) -> Posterior:
     """Describe a posterior by draws and any Python function, such as NumPy code or a Stan model.
 
@@ -53,6 +55,7 @@ def from_callable(
             way. With it `evidence` fits a closer density, so its error is smaller.
         progress: Whether to show a progress bar on standard error. By default it appears in a
             terminal or notebook, for any pass over the points that is slow enough to notice.
+        starts: As in `from_draws`. Looking for modes needs `gradient_fn`.
     """
     for name, function in ("numpy_fn", numpy_fn), ("gradient_fn", gradient_fn or numpy_fn):
         if not callable(function):
@@ -69,7 +72,9 @@ def from_callable(
         return functools.partial(map_on_host, lambda x: function(x, *args), size, progress)
 
     target = CallableTarget(coordinates, on_host(numpy_fn), gradient_fn and on_host(gradient_fn))
-    return build_posterior(target, coordinates, draws=unconstrain_draws(coordinates, chains))
+    flat = unconstrain_draws(coordinates, chains)
+    prior = users_prior(None, starts, coordinates, flat.dtype)
+    return build_posterior(target, coordinates, draws=flat, prior=prior)
 
 
 def _with_arrays_copied(argument: Any) -> Any:

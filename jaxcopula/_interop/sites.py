@@ -74,6 +74,10 @@ class SiteCoordinates:
     def elementwise(self) -> bool:
         return self.entrywise_transforms and not self.moving_sites
 
+    @property
+    def is_identity(self) -> bool:
+        return not self.transformed_sites and not self.layout.left_out
+
     def constrain(self, flat: Array) -> tuple[Sites, Array]:
         return jax.tree.map(lambda x: x.astype(flat.dtype), self.to_values(self.layout.split(flat)))
 

@@ -48,18 +48,25 @@ def is_eager(tree: Any) -> bool:
     return is_concrete((tree, jnp.add(0, 0)))
 
 
+def arrays_for(tree: Any) -> Any:
+    """NumPy where it will do, since it has nothing to compile, and otherwise `jax.numpy`."""
+    return np if is_eager(tree) else jnp
+
+
 def chunk_size(dimension: int) -> int:
     """Rows to work on at once, so that memory does not grow with the number of rows."""
     return 1 << int(np.clip(np.log2(_CHUNK_ELEMENTS / dimension), 5, 8))
 
 
-def in_chunks(function: Callable[[Any, Any], Any], shared: Any, rows: Any) -> Any:
+def in_chunks(
+    function: Callable[[Any, Any], Any], shared: Any, rows: Any, size: int | None = None
+) -> Any:
     """`function(shared, rows)` for a pytree of rows, whose first leaf is (row, dimension).
 
     Every chunk has one shape, so the function compiles once. Eager results are NumPy's.
     """
     count, dimension = jax.tree.leaves(rows)[0].shape
-    size = chunk_size(dimension)
+    size = size or chunk_size(dimension)
     indices = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
     if not is_eager((shared, rows)):
         chunks = jax.tree.map(lambda leaf: leaf[indices], rows)

@@ -15,6 +15,7 @@ from jaxcopula._posterior.arrays import as_chains, as_position
 from jaxcopula._posterior.coordinates import Coordinates, LeafCoordinates, count_parameters
 from jaxcopula._posterior.copies import gather_copies
 from jaxcopula._posterior.posterior import Posterior
+from jaxcopula._posterior.prior import Prior, users_prior
 from jaxcopula._posterior.screening import require_dense_size, require_enough_draws, screen_draws
 from jaxcopula._posterior.target import FunctionTarget, Target
 from jaxcopula._tracing.frozen import Frozen, freeze
@@ -34,8 +35,10 @@ def from_logdensity(
     bounds: Any = None,
     *,
     batch_size: int | None = None,
+    prior_sampler: Callable[[Array], Any] | None = None,
+    starts: Any = None,
 ) -> Posterior:
-    """Describe a posterior without draws, for `laplace` and `copula_laplace`.
+    """Describe a posterior without draws, for `laplace`, `copula_laplace` or `evidence`.
 
     Args:
         logdensity_fn: Log prior plus log likelihood, as in `from_draws`.
@@ -43,6 +46,8 @@ def from_logdensity(
         args: As in `from_draws`.
         bounds: As in `from_draws`.
         batch_size: As in `from_draws`.
+        prior_sampler: As in `from_draws`. `evidence` needs it, to make draws of its own.
+        starts: As in `from_draws`.
     """
     position = as_position(position)
     require_dense_size(count_parameters(position, bounds))
@@ -50,7 +55,8 @@ def from_logdensity(
     start = _unconstrain(coordinates, position)
     target = function_target(logdensity_fn, args, coordinates, start.dtype, batch_size)
     findings = _audit(logdensity_fn, args, coordinates, start)
-    return build_posterior(target, coordinates, start=start, findings=findings)
+    prior = users_prior(prior_sampler, starts, coordinates, start.dtype)
+    return build_posterior(target, coordinates, start=start, findings=findings, prior=prior)
 
 
 def from_draws(
@@ -61,6 +67,8 @@ def from_draws(
     bounds: Any = None,
     *,
     batch_size: int | None = None,
+    prior_sampler: Callable[[Array], Any] | None = None,
+    starts: Any = None,
 ) -> Posterior:
     """Describe a posterior by its log density and draws from it.
 
@@ -78,6 +86,9 @@ def from_draws(
             bijector from unconstrained space. The density and the draws stay on the constrained
             scale: the Jacobian is added for you.
         batch_size: How many points to evaluate at once. By default batches are sized to memory.
+        prior_sampler: A JAX function from a key to one position drawn from the prior. `evidence`
+            looks there for modes that the draws lack.
+        starts: Positions, stacked along a first axis, from which it should also look.
 
     Raises:
         ValueError: The draws are misshapen, too few, impossible or degenerate. Inside `jit`,
@@ -88,7 +99,8 @@ def from_draws(
     flat = unconstrain_draws(coordinates, chains)
     target = function_target(logdensity_fn, args, coordinates, flat.dtype, batch_size)
     findings = _audit(logdensity_fn, args, coordinates, flat)
-    return build_posterior(target, coordinates, draws=flat, findings=findings)
+    prior = users_prior(prior_sampler, starts, coordinates, flat.dtype)
+    return build_posterior(target, coordinates, draws=flat, findings=findings, prior=prior)
 
 
 def chain_coordinates(chains: Any, bounds: Any) -> LeafCoordinates:
@@ -144,6 +156,7 @@ def build_posterior(
     start: Array | None = None,
     findings: Findings | None = None,
     data_fingerprint: Any = 0,
+    prior: Prior | None = None,
 ) -> Posterior:
     """The one way to a `Posterior`, so that every source of draws gets the same checks.
 
@@ -161,7 +174,9 @@ def build_posterior(
     raise_if_unusable(findings, coordinates.names)
     if isinstance(data_fingerprint, int):
         data_fingerprint = np.uint32(data_fingerprint)
-    return Posterior(target, coordinates, first, draws, findings, data_fingerprint)
+    return Posterior(
+        target, coordinates, first, draws, findings, data_fingerprint, prior or Prior()
+    )
 
 
 @compiled

@@ -27,6 +27,10 @@ class Coordinates(Protocol):
     def elementwise(self) -> bool:
         """Whether entry j of the flattened position depends on flat coordinate j alone."""
 
+    @property
+    def is_identity(self) -> bool:
+        """Whether the flattened position is the flat vector itself."""
+
     def constrain(self, flat: Array) -> tuple[Any, Array]:
         """The position, and the log determinant of the map's Jacobian."""
 
@@ -56,6 +60,10 @@ class LeafCoordinates:
     @property
     def elementwise(self) -> bool:
         return all(transform.elementwise for transform in self.transforms)
+
+    @property
+    def is_identity(self) -> bool:
+        return all(isinstance(x, Interval) and not jax.tree.leaves(x) for x in self.transforms)
 
     def constrain(self, flat: Array) -> tuple[Any, Array]:
         pieces = split_flat(flat, self.free_shapes)

@@ -9,6 +9,7 @@ from jaxcopula._arguments import require_key
 from jaxcopula._checks import Findings
 from jaxcopula._numerics.staging import Function, pytree_dataclass
 from jaxcopula._posterior.coordinates import Coordinates
+from jaxcopula._posterior.prior import Prior
 from jaxcopula._posterior.screening import require_dense_size
 from jaxcopula._posterior.target import Target
 
@@ -27,6 +28,7 @@ class Posterior:
     draws: Array | None  # (chain, draw, dimension), flat and unconstrained
     findings: Findings  # about the input; every result inherits them
     data_fingerprint: Array  # a uint32 hash of the observations, or 0 if they are unknown
+    prior: Prior
 
     def __repr__(self) -> str:
         shape = getattr(self.draws, "shape", None)
@@ -68,7 +70,7 @@ def require_draws(key: Array, posterior: Posterior, method: str, *, dense: bool 
     if posterior.draws is None:
         raise ValueError(
             f"{method} needs posterior draws, and this Posterior has none. Build it with "
-            "jc.from_draws, or use jc.laplace or jc.copula_laplace, which need no draws."
+            "jc.from_draws, or use jc.evidence, jc.laplace or jc.copula_laplace, which need none."
         )
     if dense:
         num_chains, length, dimension = posterior.draws.shape

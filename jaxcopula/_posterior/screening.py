@@ -93,8 +93,12 @@ def require_dense_size(dimension: int, num_draws: int | None = None) -> None:
         )
 
 
+def draws_needed(dimension: int) -> int:
+    return max(MIN_DRAWS, min(dimension + 2, _MOST_DRAWS_NEEDED))
+
+
 def require_enough_draws(num_chains: int, num_draws: int, dimension: int) -> None:
-    total, needed = num_chains * num_draws, max(MIN_DRAWS, min(dimension + 2, _MOST_DRAWS_NEEDED))
+    total, needed = num_chains * num_draws, draws_needed(dimension)
     # A misread chain axis inflates the dimension too, so a tiny count is the better clue.
     if total >= MIN_DRAWS:
         require_size(dimension)

@@ -28,7 +28,7 @@ _DAMAGE = (ValueError, TypeError, LookupError, AttributeError, OverflowError, Re
 def save(path: str | os.PathLike[str], results: Evidence | Mapping[str, Evidence]) -> None:
     """Write a result, a batch of results, or a dict of named results to a JSON file.
 
-    Everything is kept except the fitted `approximation`. The file is replaced in one step, so an
+    Everything is kept but `approximation` and `draws`. The file is replaced in one step, so an
     interrupted save leaves the old one whole.
 
     Raises:

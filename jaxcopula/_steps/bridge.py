@@ -23,6 +23,7 @@ from jaxcopula._bridge.quasi import (
 from jaxcopula._bridge.solver import LogRatios
 from jaxcopula._bridge.verdict import Subset, Verdict, judge
 from jaxcopula._checks import Findings
+from jaxcopula._densities.mixture import Mixture
 from jaxcopula._densities.transport import Transport
 from jaxcopula._numerics import loops
 from jaxcopula._numerics.staging import compiled
@@ -33,6 +34,7 @@ from jaxcopula._steps.fit import Fit
 # Antithetic points are worth more than independent ones, so the bridge leans on them.
 _PROPOSAL_WORTH = 2.0
 _COLUMNS_CHECKED = 256
+_MIXTURE_BLOCK = 2048
 # Costly proposals stop early, when the error is this small or when annealing will be needed anyway.
 _AMPLE_PRECISION = (0.005, 0.02)  # the least and the most: it grows with the cost of a proposal
 _AMPLE_A_PARAMETER = 1.5e-6
@@ -46,11 +48,6 @@ class _Rounds(NamedTuple):
 
 
 def bridge(key: Array, target: Target, draws: Array, fit: Fit, budget: Budget) -> Verdict:
-    if budget.frugal:
-        count = max(budget.num_proposals - fit.num_probes, MIN_PROPOSALS)
-        budget = budget._replace(
-            num_proposals=count, max_proposals=max(budget.max_proposals - fit.num_probes, count)
-        )
     rounds = (_flow_rounds if fit.flows else _transport_rounds)(key, target, draws, fit, budget)
     record, verdict = rounds.add_round(rounds.record)
     if rounds.goal is not None:
@@ -110,7 +107,9 @@ def _transport_rounds(key: Array, target: Target, draws: Any, fit: Fit, budget: 
         count = max(count // PROPOSALS_A_DRAW, MIN_PROPOSALS)
         ample = float(np.clip(_AMPLE_A_PARAMETER * dimension, *_AMPLE_PRECISION))
         goal = ample if goal is None else goal
-    num_pairs = min(Layout.within(count, dimension).num_pairs, loops.chunk_size(dimension) // 4)
+    # A transport shares the density's compiled chunks with its fit. A mixture has none to share.
+    most = _MIXTURE_BLOCK if isinstance(fit.density, Mixture) else loops.chunk_size(dimension)
+    num_pairs = min(Layout.within(count, dimension).num_pairs, most // 4)
     layout = Layout(num_pairs, count // (4 * num_pairs))
     num_rounds = budget.max_proposals // (layout.num_blocks * layout.block_size)
     subset = checked_subset(fit, dimension, _COLUMNS_CHECKED)

@@ -32,7 +32,7 @@ _fit_flow = compiled(fit_flow)
 
 
 class Candidate(NamedTuple):
-    transport: Transport
+    transport: Any  # a `Transport`, or a `Mixture`, which cannot be annealed
     ratios: Any  # log f - log q at the held-out draws
     found: str = ""  # in words
     shared: Any = ()  # the parameters that the others depend on

@@ -48,6 +48,14 @@ class Fit(NamedTuple):
     def density(self) -> Density:
         return self.flows[0][0].flow if self.flows else self.best.transport
 
+    def counting(self, num_gradients: int) -> "Fit":
+        if not num_gradients:
+            return self
+        found = self.findings.values
+        total = found["num_gradients"] + num_gradients * ~found[NO_GRADIENTS.name]
+        findings = self.findings | Findings({"num_gradients": total})
+        return self._replace(findings=findings, num_probes=self.num_probes + num_gradients)
+
     def challenged_by(self, others: Any) -> "Fit":
         best = best_of(itertools.chain([self.best], others))
         return self if best is self.best else self._replace(best=best, flows=())
@@ -66,13 +74,10 @@ def fit_density(posterior: Posterior, draws: Array, max_probes: int) -> Fit:
     else:
         fit = _fit_large(posterior, draws, probe, max_probes, dense)
 
-    findings = fit.findings
-    if probe.num_gradients:
-        usable = probe.num_gradients * ~findings.values[NO_GRADIENTS.name]
-        findings |= Findings({"num_gradients": findings.values["num_gradients"] + usable})
     if fit.best.found:
-        findings |= Check.literal("structure", fit.best.found, Severity.NOTE).fires(np.True_)
-    return fit._replace(findings=findings, num_probes=fit.num_probes + probe.num_gradients)
+        structure = Check.literal("structure", fit.best.found, Severity.NOTE).fires(np.True_)
+        fit = fit._replace(findings=fit.findings | structure)
+    return fit.counting(probe.num_gradients)
 
 
 def _fit_flows(posterior: Posterior, draws: Array) -> tuple[Fit, tuple[Sample, Sample]]:

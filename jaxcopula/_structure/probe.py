@@ -19,8 +19,8 @@ class Sample(NamedTuple):
 
 
 class Probe:
-    def __init__(self, target: Target) -> None:
-        self._target = target
+    def __init__(self, target: Target, chunk_size: int | None = None) -> None:
+        self._target, self._chunk_size = target, chunk_size
         self.num_gradients = 0
 
     def log_densities(self, points: Any) -> Any:
@@ -33,7 +33,7 @@ class Probe:
     def _evaluate(self, function: Callable[[Target, Any], Any], points: Any) -> Any:
         if isinstance(self._target, HostTarget):  # it has nothing to compile, and padding costs
             return jax.device_get(function(self._target, points))
-        return loops.in_chunks(function, self._target, points)
+        return loops.in_chunks(function, self._target, points, self._chunk_size)
 
     def changes(self, point: np.ndarray, gradient: np.ndarray, moves: Any) -> np.ndarray:
         """How far the gradient falls along each of a matrix's rows; 0 where that is not known.

@@ -47,7 +47,7 @@ def from_numpyro(
     Args:
         model: The model function that was sampled, reparameterisers included.
         samples: An `MCMC` object that has run (best), a dict of samples with or without a chain
-            axis, or ArviZ data. Leave it out for `laplace` and `copula_laplace`.
+            axis, or ArviZ data. Without it, `evidence` makes draws of its own.
         model_args: The arguments that were passed to `mcmc.run` after the key.
         model_kwargs: Its keyword arguments.
         allow_improper: Accept sites without a normalised prior. The evidence then holds an
@@ -61,7 +61,7 @@ def from_numpyro(
             message names the site.
     """
     import_extra("numpyro", "numpyro", "from_numpyro")
-    from jaxcopula._interop.numpyro.model import trace_numpyro
+    from jaxcopula._interop.numpyro.model import prior_of, trace_numpyro
     from jaxcopula._interop.numpyro.survey import survey_model
 
     if not callable(model):
@@ -81,7 +81,11 @@ def from_numpyro(
     findings = survey.findings
     target, coordinates = trace_numpyro(bound, survey, batch_size)
     build = functools.partial(
-        build_posterior, target, coordinates, data_fingerprint=survey.data_fingerprint
+        build_posterior,
+        target,
+        coordinates,
+        data_fingerprint=survey.data_fingerprint,
+        prior=prior_of(bound, survey),
     )
     if source is None:
         return build(start=_start(coordinates, position, survey.shapes), findings=findings)

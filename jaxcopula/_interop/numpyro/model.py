@@ -20,6 +20,7 @@ from jaxcopula._interop.numpyro.traces import (
     site_transform,
 )
 from jaxcopula._interop.sites import SiteCoordinates, Sites, SiteTarget, trace_model
+from jaxcopula._posterior.prior import Prior, models_prior
 from jaxcopula._posterior.transforms import NumPyroTransform, Simplex
 
 
@@ -68,6 +69,14 @@ def trace_numpyro(
         unused=survey.unused,
         batch_size=batch_size,
     )
+
+
+def prior_of(model: Model, survey: Survey) -> Prior:
+    def sample(key: Array) -> Sites:
+        trace = handlers.trace(handlers.seed(model, key)).get_trace()
+        return {name: trace[name]["value"] for name in survey.shapes}
+
+    return models_prior(sample, survey.shapes, "improper_prior" in survey.findings.values)
 
 
 def invert(transform: Any, value: Array) -> Array:

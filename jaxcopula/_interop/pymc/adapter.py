@@ -1,5 +1,6 @@
 """A `Posterior` from a PyMC model and its draws."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -24,8 +25,8 @@ def from_pymc(
 
     Args:
         model: The `pm.Model`, holding the data that it held when it was sampled.
-        idata: What `pm.sample` returned, or a dict of draws. Leave it out for `laplace` and
-            `copula_laplace`, which then start at the model's initial point.
+        idata: What `pm.sample` returned, or a dict of draws. Without it, `evidence` makes draws of
+            its own, and `laplace` and `copula_laplace` start at the model's initial point.
         allow_improper: As in `from_numpyro`.
         batch_size: As in `from_draws`.
 
@@ -58,16 +59,16 @@ def from_pymc(
     findings = check_priors(model, initial, allow_improper)
     data = fingerprint(pymc_model.observations(model))
     target, coordinates, shapes = pymc_model.trace_pymc(model, start, batch_size)
+    prior = pymc_model.prior_of(model, len(coordinates.names), "improper_prior" in findings.values)
+    build = functools.partial(
+        build_posterior, target, coordinates, data_fingerprint=data, prior=prior
+    )
     if samples is None:
         flat = jnp.asarray(np.concatenate([np.ravel(start[site]) for site in sorted(start)]))
-        return build_posterior(
-            target, coordinates, start=flat, findings=findings, data_fingerprint=data
-        )
+        return build(start=flat, findings=findings)
 
     values = select_chains(samples, shapes, "Pass the model that was sampled, with the same data.")
     draws, saturation = flatten_draws(coordinates, values, {})
     statistics = arviz_group(idata, "sample_stats") or {}
     findings |= saturation | check_divergences(statistics.get("diverging"))
-    return build_posterior(
-        target, coordinates, draws=draws, findings=findings, data_fingerprint=data
-    )
+    return build(draws=draws, findings=findings)

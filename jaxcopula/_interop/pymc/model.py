@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions import transforms
 from pymc.logprob.transforms import CircularTransform
@@ -17,8 +18,11 @@ from jaxcopula._interop.pymc.graphs import in_jax, with_checks
 from jaxcopula._interop.pymc.host import compile_target
 from jaxcopula._interop.pymc.measuring import is_entrywise
 from jaxcopula._interop.sites import SiteCoordinates, Sites, trace_coordinates, trace_target
+from jaxcopula._posterior.prior import IMPROPER, Prior, cannot_sample
 from jaxcopula._posterior.target import Target
 from jaxcopula._posterior.transforms import Shape
+
+_PRIOR_ELEMENTS = 2**15
 
 
 def observations(model: Any) -> Iterator[np.ndarray]:
@@ -78,6 +82,20 @@ def trace_pymc(
     except (NotImplementedError, TypeError, IndexError):  # no JAX form, or shapes that vary
         target = compile_target(graph, dict(zip(names, free, strict=True)), layout)
     return target, coordinates, shapes
+
+
+def prior_of(model: Any, dimension: int, improper: bool) -> Prior:
+    """Drawn now, on the host: not every sampler has a JAX form, and the model may change later."""
+    if improper:
+        return Prior(why_unknown=IMPROPER)
+    count = int(np.clip(_PRIOR_ELEMENTS // dimension, 32, 512))
+    try:
+        with np.errstate(all="ignore"):
+            draws = pm.draw(model.free_RVs, count, random_seed=0, mode="FAST_COMPILE")
+    except Exception as error:  # a distribution needs no sampler to serve in MCMC
+        return cannot_sample(error)
+    named = zip(model.free_RVs, draws, strict=True)
+    return Prior(draws={variable.name: jax.device_put(values) for variable, values in named})
 
 
 def _log_density(model: Any) -> Any:

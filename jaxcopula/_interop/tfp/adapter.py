@@ -1,5 +1,6 @@
 """A `Posterior` from a pinned TensorFlow Probability joint distribution and its draws."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -30,7 +31,7 @@ def from_tfp(
     Args:
         pinned_model: `joint_distribution.experimental_pin(y=observed)`.
         draws: Constrained draws of the unpinned variables: a dict, a named tuple, or a list in
-            the model's order. Leave them out for `laplace` and `copula_laplace`.
+            the model's order. Without them, `evidence` makes draws of its own.
         chain_axis: For draws with two leading axes, the one that runs over chains: 1 for TFP's own
             samplers, 0 for most others. By default the draws' serial correlation tells.
         allow_improper: As in `from_numpyro`.
@@ -44,15 +45,16 @@ def from_tfp(
         )
     if chain_axis not in (None, 0, 1):
         raise ValueError(f"chain_axis must be 0, 1 or None, not {chain_axis!r}.")
-    from jaxcopula._interop.tfp.model import trace_tfp
+    from jaxcopula._interop.tfp.model import prior_of, trace_tfp
 
     shapes, target, coordinates, findings = trace_tfp(pinned_model, allow_improper, batch_size)
     data = fingerprint(jax.tree.leaves(pinned_model.pins))
+    prior = prior_of(pinned_model, shapes, "improper_prior" in findings.values)
+    build = functools.partial(
+        build_posterior, target, coordinates, data_fingerprint=data, prior=prior
+    )
     if draws is None:
-        start = jnp.zeros(len(coordinates.names))
-        return build_posterior(
-            target, coordinates, start=start, findings=findings, data_fingerprint=data
-        )
+        return build(start=jnp.zeros(len(coordinates.names)), findings=findings)
 
     if (posterior := arviz_group(draws, "posterior")) is not None:
         draws, chain_axis = posterior, 0
@@ -66,9 +68,7 @@ def from_tfp(
         if chain_axis == 1:
             values = {name: chains.swapaxes(0, 1) for name, chains in values.items()}
     flat, saturation = flatten_draws(coordinates, values, {})
-    return build_posterior(
-        target, coordinates, draws=flat, findings=findings | saturation, data_fingerprint=data
-    )
+    return build(draws=flat, findings=findings | saturation)
 
 
 def _by_name(draws: Any, names: list[str]) -> Mapping[str, Any]:

@@ -14,6 +14,7 @@ from jaxcopula._interop.priors.verdict import PARENT_OFFSET, judge_priors
 from jaxcopula._interop.sites import SiteCoordinates, Sites, SiteTarget, trace_model
 from jaxcopula._interop.tfp import priors
 from jaxcopula._numerics.eager import at_once
+from jaxcopula._posterior.prior import Prior, models_prior
 from jaxcopula._posterior.transforms import Bijector, Shape
 
 _REMEDY_FOR_CUT = "Sample an unconstrained variable, and transform it in the model."
@@ -94,6 +95,14 @@ def trace_tfp(
         batch_size=batch_size,
     )
     return shapes, target, coordinates, findings
+
+
+def prior_of(pinned: Any, shapes: dict[str, Shape], improper: bool) -> Prior:
+    def sample(key: Array) -> Sites:
+        values = pinned._model_flatten(pinned.sample_unpinned(seed=key))
+        return dict(zip(pinned._flat_resolve_names(), values, strict=True))
+
+    return models_prior(sample, shapes, improper)
 
 
 def _known(name: str, shape: Any) -> Shape:

@@ -1,0 +1,3 @@
+from benchmarks.modes.run import main
+
+main()

@@ -1,0 +1,1 @@
+"""Looking for peaks of a density beyond its draws."""

@@ -1,0 +1,1 @@
+"""Making posterior draws: tempered SMC, and then jumps between the modes that are known."""

@@ -1,0 +1,120 @@
+"""Whether the runs of tempered SMC agree with each other, and with the bridge."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcopula._bridge.verdict import Verdict
+from jaxcopula._checks import Check, Findings, Severity
+from jaxcopula._modes.peaks import Peaks
+from jaxcopula._numerics.loops import arrays_for
+from jaxcopula._numerics.staging import compiled
+from jaxcopula._tempering.smc import NUM_RUNS, Population
+
+_MOST_SPREAD = 1.0  # of the runs' log evidences
+_MOST_STANDARD_ERRORS, _SLACK = 5.0, 0.25  # four runs give only a rough standard error
+_MOST_SEEN_ONCE = 0.01
+_MOST_UNEXPLAINED = 2.0  # nats by which the estimate may exceed Laplace's masses
+
+EMPTY_START = Check(
+    "empty_start",
+    "The log density is not finite at any of the points from which tempering starts. Declare the "
+    "bounds of its support, and check that the prior's sampler matches it.",
+    Severity.UNUSABLE,
+)
+NOT_TEMPERED = Check(
+    "not_tempered",
+    "Tempering had reached only the exponent {exponent:.2g} after {num_smc_levels} levels, so its "
+    "draws may not be the posterior's. Check that the posterior is proper, or use MCMC.",
+)
+RUNS_DISAGREE = Check(
+    "runs_disagree",
+    "The independent runs of tempered SMC differ by {smc_spread:.2g} in log evidence, so each "
+    "misses much of the posterior, and all may miss some. Reparameterise, narrow the prior, or "
+    "pass draws from chains with widely spread starts.",
+)
+SMC_DISAGREES = Check(
+    "smc_disagrees",
+    "Tempered SMC gives the log evidence {smc_log_evidence:.2f}, which is further from the "
+    "bridge's than chance allows, so one of them misses mass. Reparameterise, or pass starts near "
+    "the modes.",
+)
+SMC_FELL_SHORT = Check(
+    "smc_fell_short",
+    "Tempered SMC gives only {smc_log_evidence:.2f}, and its runs differ by {smc_spread:.2g}: it "
+    "lost modes that climbing found. The estimate includes them, but a narrower one could hide "
+    "from both. If you know of one, pass it in starts.",
+    Severity.CAUTION,
+)
+TEMPERED = Check(
+    "tempered",
+    "The draws were made by tempered SMC, through {num_smc_levels} levels, and are in "
+    "result.draws. SMC alone gives {smc_log_evidence:.2f} +/- {smc_error:.2f}.",
+    Severity.NOTE,
+)
+
+
+@compiled
+def check_arrival(population: Population) -> Findings:
+    exponent = population.kernel.exponent
+    empty = ~jnp.all(jnp.isfinite(population.log_evidences))
+    return EMPTY_START.fires(empty) | NOT_TEMPERED.fires(~empty & (exponent < 1), exponent=exponent)
+
+
+def check_runs(
+    population: Population, spent: Any, bridge: Verdict, peaks: Peaks | None
+) -> Findings:
+    """`spent` is the number of gradients besides the population's own."""
+    found = bridge.findings.values
+    costs = (
+        population.num_gradients + spent,
+        found["num_evaluations"],
+        found.get("num_gradients", 0),
+    )
+    return _check_runs(population, *costs, *bridge[:2], _sure_mass(peaks))
+
+
+def _sure_mass(peaks: Peaks | None) -> Any:
+    """The log mass of the peaks if the climbs kept meeting the same ones, and otherwise -inf."""
+    if peaks is None:
+        return -math.inf
+    xp = arrays_for(peaks)
+    top = xp.nan_to_num(xp.max(peaks.log_masses))
+    masses = xp.exp(peaks.log_masses - top)
+    seen_once = xp.sum(masses * (peaks.hits == 1))
+    is_sure = seen_once < _MOST_SEEN_ONCE * xp.sum(masses)
+    return xp.where(is_sure, top + xp.log(xp.sum(masses) + 1e-30), -xp.inf)
+
+
+@compiled
+def _check_runs(
+    population: Population,
+    spent: Array,
+    num_evaluations: Array,
+    num_gradients: Array,
+    log_evidence: Array,
+    std_error: Array,
+    sure_mass: Array,
+) -> Findings:
+    runs = population.log_evidences
+    pooled, spread = jax.nn.logsumexp(runs) - math.log(NUM_RUNS), jnp.std(runs, ddof=1)
+    error = spread / math.sqrt(NUM_RUNS)
+    tolerance = _SLACK + _MOST_STANDARD_ERRORS * jnp.hypot(error, std_error)
+    scattered, gap = spread > _MOST_SPREAD, pooled - log_evidence
+    rescued = sure_mass > log_evidence - _MOST_UNEXPLAINED  # climbs made up for what SMC lost
+    return (
+        RUNS_DISAGREE.fires(scattered & ~rescued, smc_spread=spread)
+        | SMC_DISAGREES.fires((gap > tolerance) | ((gap < -tolerance) & ~rescued))
+        | SMC_FELL_SHORT.fires((scattered | (gap < -tolerance)) & rescued)
+        | TEMPERED.fires(
+            jnp.bool_(True),
+            smc_log_evidence=pooled,
+            smc_error=error,
+            num_smc_levels=population.num_levels,
+            num_evaluations=num_evaluations + spent,
+            num_gradients=num_gradients + spent,
+        )
+    )
