@@ -15,6 +15,7 @@ nav:
   - Coming from R: from-r.md
   - How evidence works: method.md
   - Large and curved posteriors: large-and-curved.md
+  - Modes, symmetries, and no draws: modes.md
   - The paper's tables: paper.md
   - Accuracy benchmarks: accuracy.md
   - Speed benchmarks: speed.md

@@ -25,6 +25,7 @@ from benchmarks.draws import sticky
 
 SIZES = ((4, 250, 2), (4, 500, 5), (4, 500, 12))  # (chain, draw, dimension)
 Rng = np.random.Generator
+_MODE_GAP = 20.0
 
 
 def _independent(
@@ -35,6 +36,29 @@ def _independent(
     )
 
 
+def _lumps(count: int, size: int, skewed: bool = False) -> problems.Problem:
+    """Far-apart modes of unequal masses and widths, in order along the first coordinate."""
+    rng = np.random.default_rng(count)
+    centres, scales = rng.normal(0, 6, (count, size)), rng.uniform(0.3, 1.5, (count, 1))
+    centres[:, 0], weights = _MODE_GAP * np.arange(count), rng.dirichlet(np.full(count, 2.0))
+
+    def log_density(x: Array) -> Array:
+        z = (x - centres) / scales
+        terms = 2 * z - jnp.exp(jnp.minimum(z, 50)) if skewed else stats.norm.logpdf(z)
+        return jax.nn.logsumexp(np.log(weights) + jnp.sum(terms - np.log(scales), axis=1))
+
+    def sample(rng: Rng, n: int) -> np.ndarray:
+        z = np.log(rng.gamma(2, size=(n, size))) if skewed else rng.normal(size=(n, size))
+        chosen = rng.choice(count, n, p=weights)
+        return centres[chosen] + scales[chosen] * z
+
+    return problems.Problem(size, log_density, "", 0.0, sample)
+
+
+MULTIMODAL: dict[str, Callable[[int], problems.Problem]] = {
+    "two skewed modes": functools.partial(_lumps, 2, skewed=True),
+    "five modes": functools.partial(_lumps, 5),
+}
 FAMILIES: dict[str, Callable[[int], problems.Problem]] = {
     "normal": problems.normal,
     "skew t": lambda size: problems.skew_t(size, 2.0, 0.9),
@@ -47,6 +71,7 @@ FAMILIES: dict[str, Callable[[int], problems.Problem]] = {
     "kinks": _independent(stats.laplace.logpdf, lambda rng, shape: rng.laplace(size=shape)),
     "edges": _independent(stats.expon.logpdf, lambda rng, shape: rng.exponential(size=shape)),
     "box": _independent(stats.uniform.logpdf, lambda rng, shape: rng.random(shape)),
+    **MULTIMODAL,
 }
 
 
@@ -90,6 +115,14 @@ def _separate_chains(draws: np.ndarray, rng: Rng) -> np.ndarray:
     return rows[np.argsort(places)].reshape(draws.shape)[:, rng.permutation(draws.shape[1])]
 
 
+def _kept_to_modes(draws: np.ndarray, rng: Rng, shared: bool) -> np.ndarray:
+    """Each chain keeps to the mode of one draw: the same one, or its own."""
+    rows = draws.reshape(-1, draws.shape[-1])
+    modes = np.maximum(np.round(rows[:, 0] / _MODE_GAP), 0)
+    homes = rng.choice(modes, 1).repeat(len(draws)) if shared else rng.choice(modes, len(draws))
+    return np.stack([rng.choice(rows[modes == home], draws.shape[1]) for home in homes])
+
+
 Change = Callable[[np.ndarray, Rng], np.ndarray]
 HEALTHY: dict[str, Change] = {
     "independent": lambda draws, rng: draws,
@@ -104,6 +137,11 @@ BROKEN: dict[str, Change] = {
     "separate chains": _separate_chains,
     "autocorrelation 0.99": lambda draws, rng: sticky(draws, rng, 0.99),
 }
+LOST: dict[str, Change] = {
+    "missed modes": functools.partial(_kept_to_modes, shared=True),
+    "a mode for each chain": functools.partial(_kept_to_modes, shared=False),
+}
+BROKEN |= LOST
 
 
 class Outcome(NamedTuple):
@@ -129,8 +167,12 @@ def run(seed: int) -> Outcome:
     family, shape = rng.choice(list(FAMILIES)), SIZES[rng.integers(len(SIZES))]
     changes = BROKEN if seed % 2 else HEALTHY
     fault, dimension = rng.choice(list(changes)), shape[-1]
+    family = rng.choice(list(MULTIMODAL)) if fault in LOST else family
     chosen, log_density = _mapped(family, dimension)
-    draws = changes[fault](np.array(chosen.sample(rng, shape[0] * shape[1])).reshape(shape), rng)
+    # Keeping to one mode discards most of the draws.
+    length = shape[1] * (50 if fault in LOST else 1)
+    draws = np.array(chosen.sample(rng, shape[0] * length)).reshape(shape[0], length, dimension)
+    draws = changes[fault](draws, rng)[:, : shape[1]]
 
     mixing = np.eye(dimension) + rng.integers(2) * 0.3 * rng.normal(size=(dimension, dimension))
     matrix = 10 ** rng.uniform(-3, 3, (dimension, 1)) * mixing
