@@ -5,9 +5,12 @@ Many posteriors are symmetric about their one mode, and those are best left as t
 
 import numpy as np
 
-_LEAST_ASYMMETRY = 0.04  # of the variance within a chain, explained by the label or the sign
+# These are well above the noise of a slow chain in thousands of parameters. A needless fold costs
+# precision, and the search for modes makes up for one that was needed.
+_LEAST_ASYMMETRY = 0.15  # of the variance, explained by the label within a chain
+_LEAST_MAJORITY = 0.9  # of a chain's draws, with one sign
 _MOST_VARIANCE_OF_A_MEAN = 0.7  # over labels, as a share of what independence would give
-_LEAST_FLATNESS = 0.86  # mean size over root mean square: a normal has 0.80, and two points 1
+_LEAST_FLATNESS = 0.9  # mean size over root mean square: a normal has 0.80, and two points 1
 
 
 def labels_matter(features: np.ndarray) -> bool:
@@ -24,6 +27,6 @@ def labels_matter(features: np.ndarray) -> bool:
 
 def signs_matter(chains: np.ndarray) -> np.ndarray:
     """For each coordinate of (chain, draw, dimension) draws."""
-    asymmetry = np.max(np.mean(np.sign(chains), axis=1) ** 2, axis=0)
+    majority = 0.5 + np.max(np.abs(np.mean(np.sign(chains), axis=1)), axis=0) / 2
     flatness = np.mean(np.abs(chains), axis=(0, 1)) / np.sqrt(np.mean(chains**2, axis=(0, 1)))
-    return (asymmetry > _LEAST_ASYMMETRY) | (flatness > _LEAST_FLATNESS)
+    return (majority > _LEAST_MAJORITY) | (flatness > _LEAST_FLATNESS)
