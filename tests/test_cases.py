@@ -145,11 +145,14 @@ def test_repeated_draws_as_from_metropolis(method, repeats):
 
 @every_estimator
 @pytest.mark.parametrize("modes", [(6, 6, -6, -6), (6, -6, 6, -6)])
-def test_chains_stuck_in_different_modes_are_flagged(method, modes):
+def test_chains_stuck_in_different_modes_are_weighed_or_flagged(method, modes):
     draws = Problem().draws() + np.array(modes)[:, None, None]
     result = estimate_quietly(method, Problem("two_modes").posterior(draws))
-    assert not result.reliable
-    assert "not_mixed" in fired(result)
+    if method == "evidence":  # it weighs the modes itself
+        assert_right(result, 0.0)
+        assert "separate_modes" in fired(result)
+    else:
+        assert_flagged(result, "not_mixed")
 
 
 def gamma_draws(shape):

@@ -14,6 +14,7 @@ from jaxcopula._structure.probe import Probe
 
 _STEP = 0.5  # of a difference, in conditional deviations: long enough to smooth over a kink
 _MOST_PASSES = 4
+_STEEPEST = 1e6  # in units of the steps, at a peak whose width they have found
 _MOST_PROMISE = 1.0  # twice the rise that a Newton step may still promise at a peak
 _SAME_PLACE = 0.5  # in the units of the climb
 _SAME_PEAK = 1.0  # in its own deviations
@@ -98,9 +99,10 @@ def find_peaks(probe: Probe, climbs: Climbs, scales: Any, widths: Any, most: int
     steps = 0.1 * scales + 0 * points
     first = _Measurement(xp.int32(0), steps, points[:, :, None] * identity, steps)
     num_passes, steps, hessians, _ = loops.repeat_while(unsettled, measured, first)
-    usable = xp.all(xp.isfinite(hessians), axis=(1, 2))
+    hessians = hessians + (steps / widths)[:, :, None] ** 2 * identity
+    usable = xp.all(xp.abs(hessians) < _STEEPEST, axis=(1, 2))
     hessians = xp.where(usable[:, None, None], (hessians + hessians.swapaxes(1, 2)) / 2, identity)
-    values, vectors = _eigenvectors(xp, hessians + (steps / widths)[:, :, None] ** 2 * identity)
+    values, vectors = _eigenvectors(xp, hessians)
     usable &= values[:, 0] > -0.02 * _STEP**2
     roots = xp.sqrt(xp.abs(values) + xp.finfo(points.dtype).eps)
     whitenings = vectors * roots[:, None, :] / steps[:, :, None]

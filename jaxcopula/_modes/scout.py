@@ -58,7 +58,7 @@ def scout(
     if np.mean(np.isfinite(near.gradients).all(axis=1)) < 0.5:
         return None
     rows = chains.reshape(-1, dimension)[:: max(1, chains[..., 0].size // 256)]
-    centre, spread = np.median(rows, axis=0), np.std(rows, axis=0)
+    centre, spread = np.median(rows, axis=0), np.std(rows, axis=0, dtype=float).astype(rows.dtype)
     scales = _scales(spread, near.gradients)
 
     is_small = dimension <= MAX_SHAPED_DIMENSION

@@ -61,8 +61,8 @@ def from_prior(key: Array, posterior: Posterior, budget: Budget) -> Outcome:
     dimension = len(posterior.start)
     if not posterior.prior.is_known:
         raise ValueError(
-            "This Posterior has no draws, and evidence cannot make them, because "
-            f"{posterior.prior.why_unknown}, or pass draws to jc.from_draws or an adapter."
+            "evidence needs posterior draws. This Posterior has none, and they cannot be made "
+            f"because {posterior.prior.why_unknown}, or pass draws to jc.from_draws or an adapter."
         )
     if dimension > MAX_SHAPED_DIMENSION:
         raise ValueError(

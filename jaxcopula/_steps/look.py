@@ -22,7 +22,7 @@ from jaxcopula._symmetry.fold import log_weights
 from jaxcopula._symmetry.moves import Space
 
 _MOST_FOR_SYMMETRIES = 4000
-_LEAST_FOR_SYMMETRIES, _LEAST_FOR_CLIMBING = 200, 3000
+_LEAST_FOR_SYMMETRIES, _LEAST_FOR_CLIMBING = 1000, 3000
 _PRIOR_DRAWS = 1024
 _MOST_GIVEN = 1024
 _SMALL_BATCH_DIMENSION = 2000
@@ -109,7 +109,8 @@ def look(key: Array, posterior: Posterior, allowance: int) -> Sights:
     affordable = effort.allowance >= _LEAST_FOR_CLIMBING
     scouting = lookout.scout(kept, copies, effort, given) if affordable else None
     num_starts = len(scouting.climbs.arrived) if scouting else 0
-    return Sights(posterior, findings | Findings({"num_starts": num_starts}), lookout, scouting)
+    costs = {"num_starts": num_starts, "num_search_evaluations": lookout.probe.num_gradients}
+    return Sights(posterior, findings | Findings(costs), lookout, scouting)
 
 
 def counted(copies: Copies) -> Findings:

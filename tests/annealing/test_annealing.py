@@ -47,7 +47,8 @@ def test_target_error_drives_it_and_the_printout_says_what_it_spent():
     assert result.std_error <= goal
     assert fired(result) == {"annealed"}
     spent = int(result.diagnostics["num_annealing_gradients"])
-    assert result.diagnostics["num_gradients"] == SHAPE[0] * SHAPE[1] + spent
+    searched = result.diagnostics["num_search_evaluations"]
+    assert result.diagnostics["num_gradients"] == SHAPE[0] * SHAPE[1] + searched + spent
     assert f"{spent:,} of the evaluations" in " ".join(str(result).split())
 
 

@@ -26,13 +26,18 @@ def test_it_is_far_more_precise_than_warp3_where_dependence_is_not_a_copulas(bui
 
 
 def test_it_reports_what_it_spent_and_keeps_to_its_budget():
-    result = jc.evidence(KEY, SKEWED.posterior())
+    result = jc.evidence(KEY, SKEWED.posterior(), search=False)
     spent = result.diagnostics
     assert spent["num_gradients"] == NUM_DRAWS
     assert spent["num_evaluations"] == NUM_DRAWS + spent["num_proposals"]
     assert 9 * NUM_DRAWS < spent["num_evaluations"] <= 10 * NUM_DRAWS
     assert f"{int(spent['num_evaluations']):,} density evaluations" in str(result)
     assert "for a smaller error" in str(result)
+
+    searched = jc.evidence(KEY, SKEWED.posterior()).diagnostics
+    assert 0 < searched["num_search_evaluations"] <= 20_000
+    for total in ("num_evaluations", "num_gradients"):
+        assert searched[total] == spent[total] + searched["num_search_evaluations"]
 
 
 def test_the_reported_evaluations_are_the_real_ones():
