@@ -159,26 +159,6 @@ def dynesty_run(seed: int, problem: Problem, size: int) -> Run:
     return Run(float(sampler.results.logz[-1]), int(sampler.ncall))
 
 
-def nautilus_run(seed: int, problem: Problem, size: int) -> Run:
-    """Importance nested sampling, which goes on until it has spent `size` evaluations."""
-    import nautilus
-
-    shapes = {name: prior.shape() for name, prior in problem.priors.items()}
-    edges = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in shapes.values())])
-    slices = dict(zip(shapes, map(slice, edges, edges[1:]), strict=False))
-    batched = jax.jit(jax.vmap(lambda sites: problem.log_likelihood(**sites)))
-
-    def log_likelihood(cube: np.ndarray) -> np.ndarray:
-        parts = {x: cube[:, at].reshape(-1, *shapes[x]) for x, at in slices.items()}
-        return np.asarray(batched({x: _quantiles(problem.priors[x], v) for x, v in parts.items()}))
-
-    dimension = max(edges[-1], 2)  # it needs two
-    options = {"vectorized": True, "pass_dict": False, "n_batch": 2000, "n_networks": 0}
-    sampler = nautilus.Sampler(lambda x: x, log_likelihood, dimension, seed=seed, **options)
-    sampler.run(n_eff=np.inf, n_like_max=size, discard_exploration=True)
-    return Run(float(sampler.log_z), int(sampler.n_like))
-
-
 PEERS: dict[str, Callable[[int, Problem, int], Run]] = {
     "BlackJAX SMC": tempered_smc,
     "BlackJAX nested": nested_sampling,

@@ -3,7 +3,8 @@
     python -m benchmarks.modes
 
 Draws, truths and results are kept in the user's cache folder, or in JAXCOPULA_BENCHMARK_FOLDER, so
-a run resumes. `--again` repeats our estimates. The step `peers` needs dynesty, and takes hours.
+a run resumes. `--again` repeats our estimates. `--steps` also takes the names of other tools;
+dynesty must be installed for its step.
 """
 
 import argparse
