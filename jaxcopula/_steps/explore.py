@@ -95,6 +95,7 @@ def explore(
     findings = check_arrival(population)
     raise_if_unusable(findings, ())
     chains_fit, particles = None, population.particles.points
+    peaks: Peaks | None
     if lookout is None or not budget.max_search:
         probe = Probe(target, BATCH)
         peaks, spent = _climbed(keys[1], probe, population, reference)

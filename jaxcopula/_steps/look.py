@@ -115,12 +115,12 @@ def look(key: Array, posterior: Posterior, allowance: int) -> Sights:
 
 def counted(copies: Copies) -> Findings:
     text = (
-        f"The density is symmetric in {copies.describe()}, so a mode has up to {copies.count:,} "
-        f"copies. The estimate includes them all: do not add log {copies.count:,} = "
-        f"{math.log(copies.count):.2f} to it."
+        f"The density is symmetric in {copies.describe()}, so a mode has up to {copies.number:,} "
+        f"copies. The estimate includes them all: do not add log {copies.number:,} = "
+        f"{math.log(copies.number):.2f} to it."
     )
     return Check.literal("symmetric", text, Severity.NOTE).fires(
-        np.True_, log_num_copies=math.log(copies.count)
+        np.True_, log_num_copies=math.log(copies.number)
     )
 
 

@@ -146,8 +146,8 @@ def _reference(lookout: Lookout, scouting: Scouting, rows: np.ndarray) -> Refere
     high = arrived & (ends.log_densities > np.max(ends.log_densities[arrived]) - _DEEPEST_PEAK)
     heavy = peaks.log_masses > np.max(peaks.log_masses) - _DEEPEST_PEAK
     reach = 2 * np.linalg.norm(peaks.colourings[heavy], axis=1)
-    points = [ends.points[high], peaks.points[heavy] - reach, peaks.points[heavy] + reach]
-    points = np.concatenate([*points, np.quantile(rows, [0.01, 0.99], axis=0)])
+    extremes = ends.points[high], peaks.points[heavy] - reach, peaks.points[heavy] + reach
+    points = np.concatenate([*extremes, np.quantile(rows, [0.01, 0.99], axis=0)])
     ranges = np.ptp(points, axis=0)
     ranges = np.maximum(ranges, min(np.max(ranges / scouting.scales), _WIDEST) * scouting.scales)
     centre = (np.min(points, axis=0) + np.max(points, axis=0)) / 2

@@ -30,7 +30,7 @@ class Copies(NamedTuple):
     directions: list[np.ndarray]
 
     @property
-    def count(self) -> int:
+    def number(self) -> int:
         orders = (math.factorial(found.num_labels) for found in self.relabellings)
         return math.prod(orders) * 2 ** len(self.mirrors)
 

@@ -56,7 +56,7 @@ class Space:
 
     def __init__(self, probe: Probe, coordinates: Coordinates, point: Any, chunk: int) -> None:
         self.probe, self.coordinates, self._chunk = probe, coordinates, chunk
-        position = _position.eval_shape(coordinates, point)
+        position = jax.eval_shape(_position, coordinates, point)
         self.shapes = [leaf.shape for leaf in jax.tree.leaves(position)]
         self.num_entries = sum(leaf.size for leaf in jax.tree.leaves(position))
         self._leaf_names = leaf_names(position)
@@ -99,7 +99,7 @@ def _entries(coordinates: Coordinates, rows: Array) -> tuple[Array, Array]:
 def _flat(shared: tuple[Coordinates, Array], rows: Array) -> Array:
     coordinates, point = shared
     structure: Any
-    leaves, structure = jax.tree.flatten(_position.eval_shape(coordinates, point))
+    leaves, structure = jax.tree.flatten(jax.eval_shape(_position, coordinates, point))
 
     def one(entries: Array) -> Array:
         position = structure.unflatten(split_flat(entries, (leaf.shape for leaf in leaves)))
