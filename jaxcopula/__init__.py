@@ -2,6 +2,7 @@
 
 from jaxcopula import plot as plot
 from jaxcopula._approximation import Approximation
+from jaxcopula._cache import keep_compilations
 from jaxcopula._checks import EvidenceWarning
 from jaxcopula._chib.blocks import CopulaBlock, GibbsBlock, LatentBlock, MetropolisBlock
 from jaxcopula._chib.estimator import chib_jeliazkov
@@ -51,6 +52,7 @@ __all__ = [
     "from_tfp",
     "gaussian_copula",
     "integrate_out",
+    "keep_compilations",
     "laplace",
     "laplace_bridge",
     "laplace_metropolis",

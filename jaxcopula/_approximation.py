@@ -12,7 +12,7 @@ from jax.scipy.special import ndtri
 
 from jaxcopula._arguments import require_count, require_key
 from jaxcopula._densities.base import Density, DensityWithMargins
-from jaxcopula._numerics.staging import compiled, is_concrete, pytree_dataclass
+from jaxcopula._numerics.staging import is_concrete, light, pytree_dataclass
 from jaxcopula._posterior.coordinates import Coordinates
 
 # The trapezoid rule over normal scores, which converges geometrically for smooth integrands.
@@ -121,7 +121,7 @@ def _with_batch_shape(rows: Any, batch: tuple[int, ...]) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), rows)
 
 
-@compiled
+@light
 def _log_prob(approximation: Approximation, position: Any) -> Array:
     flat, batch = approximation._flatten(position)
     inside = jnp.isfinite(flat)
@@ -131,13 +131,13 @@ def _log_prob(approximation: Approximation, position: Any) -> Array:
     return jnp.where(jnp.all(inside, axis=1), values, -jnp.inf).reshape(batch)
 
 
-@compiled(static_argnames="num_draws")
+@light(static_argnames="num_draws")
 def _sample(approximation: Approximation, key: Array, num_draws: int) -> Any:
     flat = approximation.density.sample(key, num_draws)
     return jax.vmap(approximation.coordinates.constrain)(flat)[0]
 
 
-@compiled
+@light
 def _marginal_log_prob(approximation: Any, position: Any) -> Any:
     flat, batch = approximation._flatten(position)
     inside = jnp.isfinite(flat)
@@ -148,7 +148,7 @@ def _marginal_log_prob(approximation: Any, position: Any) -> Any:
     return _with_batch_shape(jax.vmap(unravel)(values), batch)
 
 
-@compiled
+@light
 def _quantile_at_scores(approximation: Any, scores: Array) -> Any:
     # A decreasing transform swaps the tails.
     directions = jnp.where(approximation._slopes(approximation.origin) < 0, -1, 1)

@@ -11,7 +11,7 @@ from jax import Array
 from jaxcopula._approximation import Approximation
 from jaxcopula._checks import Check, Findings, Severity, raise_if_unusable, warn
 from jaxcopula._densities.base import Density
-from jaxcopula._numerics.staging import compiled, is_concrete, pytree_dataclass, static_field
+from jaxcopula._numerics.staging import is_concrete, light, pytree_dataclass, static_field
 from jaxcopula._posterior.coordinates import Coordinates
 from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._text import describe
@@ -98,7 +98,7 @@ def conclude(
     return dataclasses.replace(result, draws=_positions(posterior.coordinates, draws))
 
 
-@compiled
+@light
 def _positions(coordinates: Coordinates, draws: Array) -> Any:
     return jax.vmap(jax.vmap(coordinates.constrain))(draws)[0]
 
@@ -136,7 +136,7 @@ def announce(
     )
 
 
-@compiled
+@light
 def _check_number(
     log_evidence: Array, std_error: Array | None, density_error: Array
 ) -> tuple[Array, Findings]:

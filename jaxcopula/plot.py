@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcopula._arguments import require_count
 from jaxcopula._extras import import_extra
-from jaxcopula._numerics.staging import compiled
+from jaxcopula._numerics.staging import light
 from jaxcopula._posterior.coordinates import entry_names, leaf_names
 from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._report.bayes_factor import require_evidence
@@ -162,7 +162,7 @@ def _label(text: str) -> str:
     return (text if len(text) <= 40 else text[:37] + "...").replace("$", r"\$")
 
 
-@compiled
+@light
 def _positions(coordinates: Any, draws: jax.Array) -> Any:
     return jax.vmap(coordinates.constrain)(draws.reshape(-1, draws.shape[-1]))[0]
 

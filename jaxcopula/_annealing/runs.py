@@ -12,7 +12,7 @@ from jaxcopula._annealing.sweep import Ends, Plan, State, sweep
 from jaxcopula._bridge.agreement import Scored
 from jaxcopula._bridge.solver import LogRatios, solve
 from jaxcopula._numerics import loops
-from jaxcopula._numerics.staging import compiled, is_concrete
+from jaxcopula._numerics.staging import is_concrete, light
 from jaxcopula._progress import show_progress
 
 # Each way. The error depends on particles times levels, and few, slow particles are the safer.
@@ -96,12 +96,12 @@ def log_ratios_of(run: Run) -> LogRatios:
     return LogRatios(run.departures[None, None], forward[:, None, None], len(forward), False)
 
 
-@compiled
+@light
 def _key_of(key: Array, number: Array, group: Array) -> Array:
     return jax.random.fold_in(key, 2**30 + number * NUM_PARTICLES + group)
 
 
-@compiled
+@light
 def _pilot_plan(at_proposals: Array, at_draws: Array, needed: Array, max_gradients: int) -> Plan:
     # The pilot may take a quarter of the budget.
     leapfrogs = jnp.clip(max_gradients // (8 * _GROUP * NUM_KNOTS), 1, _MAX_LEAPFROGS)
@@ -109,7 +109,7 @@ def _pilot_plan(at_proposals: Array, at_draws: Array, needed: Array, max_gradien
     return Plan(path, jnp.int32(needed * (NUM_KNOTS - 1)), jnp.int32(leapfrogs), gain)
 
 
-@compiled
+@light
 def _first_run(
     pilot: Plan, survey: Survey, spent: Array, points: Array, goal: Array, max_gradients: int
 ) -> Run:
@@ -122,7 +122,7 @@ def _first_run(
     return Run(jnp.int32(0), plan, jnp.int32(0), spent, Scored(points, zeros, zeros), zeros)
 
 
-@compiled
+@light
 def _review(run: Run, states: list[State], goal: Array, max_gradients: int) -> Run:
     def joined(direction: int, *leaves: Array) -> Array:
         return jnp.concatenate([jnp.split(leaf, 2)[direction] for leaf in leaves])

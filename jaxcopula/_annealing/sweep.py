@@ -6,8 +6,7 @@ are. BlackJAX's kernel has no use here: it would recompute the gradient at every
 Without gradients the same move is Crank and Nicolson's, which is slower and as valid.
 """
 
-import time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +16,8 @@ from jax import Array
 from jaxcopula._annealing.path import LONGEST, NUM_KNOTS, Path, Survey, core_spread
 from jaxcopula._densities.transport import Transport
 from jaxcopula._numerics import loops
-from jaxcopula._numerics.staging import compiled
-from jaxcopula._posterior.target import HostTarget, Target, evaluate_with_gradients
+from jaxcopula._numerics.staging import compiled, is_eager, light
+from jaxcopula._posterior.target import Target, evaluate_rows, evaluate_with_gradients
 from jaxcopula._progress import Advance
 
 # Steps adapt to the acceptance of moves that end in the support, and moves to the share that do.
@@ -26,7 +25,6 @@ _RATES_SOUGHT = (0.75, 0.6)
 _JITTER = 0.4
 # Some moves are up to a hundred times shorter, which frees a particle from a steep corner.
 _SHARE_SHORT, _LOG_SHORTEST = 0.15, -4.6
-_SECONDS_A_LAUNCH = 0.25  # so that progress shows, and Ctrl-C is heard
 
 
 class Ends(NamedTuple):
@@ -70,21 +68,39 @@ class State(NamedTuple):
     num_gradients: Array
 
 
+class _Flight(NamedTuple):
+    """A move in progress. The density is evaluated between its stages, by its own program."""
+
+    at: Particles
+    momenta: Array
+    exponents: Array
+    angles: Array
+    energy: Array  # at the start
+    log_uniforms: Array
+    num_leapfrogs: Array
+
+
 def sweep(key: Array, ends: Ends, plan: Plan, draws: Array, advance: Advance) -> State:
-    state = _start(key, ends.transport, ends.columns, draws)
-    if not loops.is_eager((key, ends, plan, draws)):
-        return _descend(key, ends, plan, state, plan.num_levels)
-    descend = _levels if isinstance(ends.target, HostTarget) else _descend
-    done, stride, total = 0, 1, int(plan.num_levels)
-    while done < total:
-        started, stop = time.monotonic(), min(done + stride, total)
-        state = jax.block_until_ready(descend(key, ends, plan, state, np.int32(stop)))
-        advance(stop - done)
-        done, stride = stop, stride * (2 if time.monotonic() < started + _SECONDS_A_LAUNCH else 1)
-    return state
+    target, transport, columns = ends
+
+    def leapfrog(flight: _Flight) -> _Flight:
+        flight, points = _drifted(transport, flight)
+        if is_eager(points):
+            return _kicked(
+                transport, columns, flight, *evaluate_rows(target, np.asarray(points), True)
+            )
+        return _kicked(transport, columns, flight, *evaluate_with_gradients(target, points))
+
+    def level(state: State) -> State:
+        """Move at this b, and then weigh the way to the next. Level 0 only evaluates the start."""
+        advance(1)
+        flight = _launched(key, transport, plan, state)
+        return _landed(transport, plan, state, loops.repeat(flight.num_leapfrogs, leapfrog, flight))
+
+    return loops.repeat(plan.num_levels, level, _start(key, transport, columns, draws))
 
 
-@compiled
+@light
 def _start(key: Array, transport: Transport, columns: Array, draws: Array) -> State:
     proposals = transport.sample_base(jax.random.fold_in(key, 2**31 - 1), len(draws))
     base = jnp.concatenate([proposals, transport.to_base(draws)])
@@ -96,52 +112,104 @@ def _start(key: Array, transport: Transport, columns: Array, draws: Array) -> St
     )
 
 
-def _levels(key: Array, ends: Ends, plan: Plan, state: State, stop: Any) -> State:
-    return loops.repeat(stop - state.level, lambda state: _level(key, ends, plan, state), state)
+def _places(plan: Plan, level: Array) -> Array:
+    """Of the two directions."""
+    places = jnp.stack([level, plan.num_levels - level]) / plan.num_levels
+    return places.astype(plan.gain.dtype)
 
 
-_descend = compiled(_levels)
+def _each_particle(state: State, by_direction: Array) -> Array:
+    return jnp.repeat(by_direction, len(state.log_weights) // 2)
 
 
-def _level(key: Array, ends: Ends, plan: Plan, state: State) -> State:
-    """Move at this b, and then weigh the way to the next. Level 0 only evaluates the start."""
-    count, dtype = len(state.log_weights), state.log_weights.dtype
-
-    def each_particle(by_direction: Array) -> Array:
-        return jnp.repeat(by_direction, count // 2)
-
-    def places(level: Array) -> Array:
-        return (jnp.stack([level, plan.num_levels - level]) / plan.num_levels).astype(dtype)
-
-    here, moving = places(state.level), state.level > 0
-    exponents = plan.path.exponent(here)
+@compiled
+def _launched(key: Array, transport: Transport, plan: Plan, state: State) -> _Flight:
+    here, moving, start = _places(plan, state.level), state.level > 0, state.particles
+    exponents = _each_particle(state, plan.path.exponent(here))
     leapfrogs = jnp.where(moving, plan.leapfrogs(here[0], state.offsets), 1)
-    log_lengths = plan.path.log_length(here) + state.offsets
-    steps = jnp.minimum(jnp.exp(log_lengths[:, 0]), jnp.exp(log_lengths[:, 1]) / leapfrogs)
-    particles, chances = _move(
-        jax.random.fold_in(key, state.level),
-        ends,
-        state.particles,
-        each_particle(exponents),
-        each_particle(moving * steps),
-        leapfrogs,
-    )
+    lengths = jnp.exp(plan.path.log_length(here) + state.offsets)
+    steps = _each_particle(state, moving * jnp.minimum(lengths[:, 0], lengths[:, 1] / leapfrogs))
 
-    rises = each_particle(jnp.abs(plan.path.exponent(places(state.level + 1)) - exponents))
+    (count, dimension), key = start.base.shape, jax.random.fold_in(key, state.level)
+    # One flat draw of everything: each further generator would add to the time to compile.
+    noise = jax.random.normal(key, (count * (dimension + 2),), steps.dtype).reshape(count, -1)
+    momenta, uniforms = noise[:, 2:], jax.scipy.special.ndtr(noise[:, :2])
+    shortening = jnp.exp(_LOG_SHORTEST * jnp.maximum(1 - uniforms[:, 0] / _SHARE_SHORT, 0))
+    angles = (steps * shortening * (1 - _JITTER * uniforms[:, 0]))[:, None]
+    energy = _energy(transport, start, momenta, exponents)
+    return _Flight(start, momenta, exponents, angles, energy, jnp.log(uniforms[:, 1]), leapfrogs)
+
+
+@compiled
+def _drifted(transport: Transport, flight: _Flight) -> tuple[_Flight, Array]:
+    """Half a kick and a rotation; and the points at which the density is needed."""
+    base, momenta = flight.at.base, _after_kick(transport, flight)
+    cosines, sines = jnp.cos(flight.angles), jnp.sin(flight.angles)
+    at = flight.at._replace(base=base * cosines + momenta * sines)
+    points, _ = transport.from_base(at.base)
+    # The density need not survive a trajectory that has overflowed.
+    points = jnp.where(
+        jnp.all(jnp.isfinite(points), axis=1, keepdims=True), points, transport.origin
+    )
+    return flight._replace(at=at, momenta=momenta * cosines - base * sines), points
+
+
+@compiled
+def _kicked(
+    transport: Transport, columns: Array, flight: _Flight, log_densities: Array, gradients: Array
+) -> _Flight:
+    (points, log_q), pull_back = jax.vjp(transport.from_base, flight.at.base)
+    (slopes,) = pull_back((gradients, -jnp.ones_like(log_q)))
+    finite = jnp.all(jnp.isfinite(points), axis=1)
+    at = Particles(
+        flight.at.base,
+        jnp.where(finite, log_densities - log_q, -jnp.inf),
+        jnp.where(jnp.isfinite(slopes), slopes, 0),
+        log_densities,
+        jnp.where(finite[:, None], points[:, columns], transport.origin[columns]),
+    )
+    return flight._replace(at=at, momenta=_after_kick(transport, flight._replace(at=at)))
+
+
+def _after_kick(transport: Transport, flight: _Flight) -> Array:
+    base = flight.at.base
+    beyond_normal = jax.grad(lambda z: jnp.sum(transport.base_log_prob(z)))(base) + base
+    force = flight.exponents[:, None] * flight.at.slopes + beyond_normal
+    return flight.momenta + flight.angles / 2 * force
+
+
+def _energy(transport: Transport, at: Particles, momenta: Array, exponents: Array) -> Array:
+    potential = -transport.base_log_prob(at.base) - exponents * at.log_ratios
+    return potential + jnp.sum(momenta**2, axis=1) / 2
+
+
+@compiled
+def _landed(transport: Transport, plan: Plan, state: State, flight: _Flight) -> State:
+    here, moving, dtype = _places(plan, state.level), state.level > 0, flight.energy.dtype
+    log_chances = flight.energy - _energy(transport, flight.at, flight.momenta, flight.exponents)
+    log_chances = jnp.where(jnp.isfinite(log_chances), log_chances, jnp.nan)  # it left the support
+    accepted = (flight.log_uniforms < log_chances) | ~moving
+
+    def choose(new: Array, old: Array) -> Array:
+        return jnp.where(accepted.reshape(-1, *[1] * (new.ndim - 1)), new, old)
+
+    particles = jax.tree.map(choose, flight.at, state.particles)
+    following = _each_particle(state, plan.path.exponent(_places(plan, state.level + 1)))
+    rises, alive = jnp.abs(following - flight.exponents), jnp.isfinite(particles.log_ratios)
     # A proposal outside the support has no weight, and neither has a draw that q cannot reach.
-    lost = each_particle(jnp.array([-jnp.inf, jnp.inf], dtype))
-    terms = jnp.where(jnp.isfinite(particles.log_ratios), rises * particles.log_ratios, lost)
-    log_lengths += plan.gain * moving * _surplus(chances, jnp.isfinite(particles.log_ratios))
+    lost = _each_particle(state, jnp.array([-jnp.inf, jnp.inf], dtype))
+    log_lengths = plan.path.log_length(here) + state.offsets
+    log_lengths += plan.gain * moving * _surplus(jnp.exp(jnp.minimum(log_chances, 0)), alive)
     log_lengths = jnp.minimum(log_lengths, jnp.log(jnp.array(LONGEST, dtype)))
     knots = jnp.round(here * (NUM_KNOTS - 1)).astype(jnp.int32)
     seen = Survey(core_spread(particles.log_ratios.reshape(2, -1)), log_lengths)
     return State(
         state.level + 1,
         particles,
-        state.log_weights + terms,
+        state.log_weights + jnp.where(alive, rises * particles.log_ratios, lost),
         jnp.where(plan.gain > 0, log_lengths - plan.path.log_length(here), 0),
         jax.tree.map(lambda table, new: table.at[np.arange(2), knots].set(new), state.survey, seen),
-        state.num_gradients + count * leapfrogs,
+        state.num_gradients + len(accepted) * flight.num_leapfrogs,
     )
 
 
@@ -154,55 +222,3 @@ def _surplus(chances: Array, alive: Array) -> Array:
         jnp.mean(inside.astype(chances.dtype), 1, where=alive),
     )
     return jnp.nan_to_num(jnp.stack(rates, axis=1) - jnp.array(_RATES_SOUGHT, chances.dtype))
-
-
-def _move(
-    key: Array, ends: Ends, start: Particles, exponents: Array, steps: Array, leapfrogs: Array
-) -> tuple[Particles, Array]:
-    """A corrected move of each particle, and its chance, which is NaN if it left the support."""
-    (count, dimension), dtype = start.base.shape, start.base.dtype
-    # One flat draw of everything: each further generator would add to the time to compile.
-    noise = jax.random.normal(key, (count * (dimension + 2),), dtype).reshape(count, -1)
-    first_momentum, uniforms = noise[:, 2:], jax.scipy.special.ndtr(noise[:, :2])
-    shortening = jnp.exp(_LOG_SHORTEST * jnp.maximum(1 - uniforms[:, 0] / _SHARE_SHORT, 0))
-    angles = (steps * shortening * (1 - _JITTER * uniforms[:, 0]))[:, None]
-
-    def energy(at: Particles, momentum: Array) -> Array:
-        potential = -ends.transport.base_log_prob(at.base) - exponents * at.log_ratios
-        return potential + jnp.sum(momentum**2, axis=1) / 2
-
-    def kick(at: Particles, momentum: Array) -> Array:
-        beyond_normal = (
-            jax.grad(lambda z: jnp.sum(ends.transport.base_log_prob(z)))(at.base) + at.base
-        )
-        return momentum + angles / 2 * (exponents[:, None] * at.slopes + beyond_normal)
-
-    def leapfrog(state: tuple[Particles, Array]) -> tuple[Particles, Array]:
-        base, momentum = state[0].base, kick(*state)
-        at = _particles_at(ends, base * jnp.cos(angles) + momentum * jnp.sin(angles))
-        return at, kick(at, momentum * jnp.cos(angles) - base * jnp.sin(angles))
-
-    end, momentum = loops.repeat(leapfrogs, leapfrog, (start, first_momentum))
-    log_chance = energy(start, first_momentum) - energy(end, momentum)
-    log_chance = jnp.where(jnp.isfinite(log_chance), log_chance, jnp.nan)
-    accepted = (jnp.log(uniforms[:, 1]) < log_chance) | (steps == 0)
-
-    def choose(new: Array, old: Array) -> Array:
-        return jnp.where(accepted.reshape(-1, *[1] * (new.ndim - 1)), new, old)
-
-    return jax.tree.map(choose, end, start), jnp.exp(jnp.minimum(log_chance, 0))
-
-
-def _particles_at(ends: Ends, base: Array) -> Particles:
-    (points, log_q), pull_back = jax.vjp(lambda base: _from_base(ends.transport, base), base)
-    # The density need not survive a trajectory that has overflowed.
-    finite = jnp.all(jnp.isfinite(points), axis=1, keepdims=True)
-    points = jnp.where(finite, points, ends.transport.origin)
-    log_densities, gradients = evaluate_with_gradients(ends.target, points)
-    (slopes,) = pull_back((gradients, -jnp.ones_like(log_q)))
-    slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
-    log_ratios = jnp.where(finite[:, 0], log_densities - log_q, -jnp.inf)
-    return Particles(base, log_ratios, slopes, log_densities, points[:, ends.columns])
-
-
-_from_base = compiled(Transport.from_base)

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxcopula._numerics.staging import compiled
+from jaxcopula._numerics.staging import light
 
 
 def fold(values: Array, num_folds: int) -> Array:
@@ -37,7 +37,7 @@ def training_rows(values: Array) -> Array:
     return fold_rows(values, 2)[::-1]
 
 
-@compiled
+@light
 def first_fold(densities: Any) -> Any:
     """The one of the folds' densities that a result keeps as its approximation."""
     return jax.tree.map(lambda leaf: leaf[0], densities)

@@ -12,7 +12,7 @@ from jaxcopula._bridge.folds import fold, fold_rows
 from jaxcopula._bridge.solver import LogRatios
 from jaxcopula._bridge.verdict import Verdict, as_log_density, judge
 from jaxcopula._densities.base import Density
-from jaxcopula._numerics.staging import compiled
+from jaxcopula._numerics.staging import light
 from jaxcopula._posterior.target import Target, evaluate
 
 MIN_PROPOSALS = 64
@@ -58,7 +58,7 @@ def bridge(
     return _judge(draws, proposals, evaluate(target, proposals.points), cross_fitted, start)
 
 
-@compiled(static_argnames="count")
+@light(static_argnames="count")
 def _propose(key: Array, densities: Density, draws: Array, count: int) -> Proposals:
     num_folds = len(jax.tree.leaves(densities)[0])
     count //= num_folds
@@ -74,7 +74,7 @@ def _propose(key: Array, densities: Density, draws: Array, count: int) -> Propos
     return Proposals(points, log_q_draws, log_q[:, -count:])
 
 
-@compiled
+@light
 def _judge(
     draws: Array, proposals: Proposals, values: Array, cross_fitted: Array, start: Array | None
 ) -> Verdict:

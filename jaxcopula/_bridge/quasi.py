@@ -1,7 +1,7 @@
 """Proposals in independent blocks of antithetic, randomly shifted Sobol points."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,11 @@ from jax.scipy.special import ndtri
 
 from jaxcopula._bridge.agreement import Scored
 from jaxcopula._bridge.verdict import as_log_density
-from jaxcopula._densities.flow import Flow
-from jaxcopula._numerics.staging import compiled
+from jaxcopula._fitting.architecture import Network
+from jaxcopula._fitting.training import CHUNK_ROWS, FlowFit, log_probs
+from jaxcopula._numerics import loops
+from jaxcopula._numerics.staging import compiled, light
+from jaxcopula._numerics.threads import compile_ahead
 
 # The error comes from the spread between blocks, so there must be enough of them.
 _FEWEST_BLOCKS = 12
@@ -35,12 +38,10 @@ class Layout(NamedTuple):
     def block_size(self) -> int:
         return 4 * self.num_pairs
 
-
-class Sampler(NamedTuple):
-    """A flow, with the part of sampling that is the same for every block."""
-
-    flow: Flow
-    inverse_matrices: Array
+    def blocks_at_once(self, dimension: int) -> int:
+        """As many as fit in memory, so that the host waits for the density once in a round."""
+        most = max(1, 2 * _MAX_BLOCK_ELEMENTS // (self.block_size * dimension))
+        return next(count for count in range(most, 0, -1) if self.num_blocks % count == 0)
 
 
 class Record(NamedTuple):
@@ -60,38 +61,63 @@ def blank_record(draws: Array, layout: Layout, capacity: int) -> Record:
     return Record(jnp.int32(0), jnp.zeros((capacity, 2, 2 * layout.num_pairs), draws.dtype), probes)
 
 
-@compiled(static_argnames="num_pairs")
-def sample_block(
-    fold: tuple[Array, Sampler], shifts: Array, block: Array, num_pairs: int
-) -> tuple[Array, Array]:
-    """One fold's draws in a block, followed by their partners, and the flow's density at them."""
-    index, (flow, inverse_matrices) = fold
-    shift, dtype = shifts[block, index], flow.centre.dtype
+def sample_blocks(fold: tuple[FlowFit, Any], num_pairs: int) -> tuple[Any, Any]:
+    """One fold's (block, point, ...) draws and the flow's density there, from the blocks' shifts.
+
+    In each block the draws are followed by their partners.
+    """
+    fit, shifts = fold
+    arrays, dimension = loops.arrays_for(fold), shifts.shape[1] - 1
+    integers = _sobol_integers(num_pairs, dimension + 1) ^ arrays.asarray(shifts)[:, None]
+    spare = len(fit.network.frame.centre) - dimension
+    integers = arrays.pad(integers.reshape(-1, dimension + 1), ((0, 0), (0, spare)))
+    sampler = fit.network, fit.inverse_matrices
+    if arrays is np:
+        pairs = loops.in_chunks(_pairs, sampler, integers, CHUNK_ROWS // 2)
+    else:
+        pairs = _pairs(sampler, integers)
+    points = pairs.reshape(len(shifts), num_pairs, 2, -1).swapaxes(1, 2).reshape(-1, pairs.shape[2])
+    log_q = log_probs(fit.network, points).reshape(len(shifts), -1)
+    return points[:, :dimension].reshape(*log_q.shape, dimension), log_q
+
+
+def compile_sampling(network: Network) -> None:
+    """Start compiling for a network of these shapes."""
+    inverses = jax.eval_shape(lambda network: network.flow().inverse_matrices(), network)
+    integers = jax.ShapeDtypeStruct((CHUNK_ROWS // 2, inverses.shape[1] + 1), np.uint32)
+    compile_ahead(_pairs, (network, inverses), integers)
+    _sobol_integers(1, 1)  # SciPy's slow import can overlap with the compiler too
+
+
+@compiled
+def _pairs(sampler: tuple[Network, Array], integers: Array) -> Array:
+    """(pair, 2, size), from uniform 32-bit integers whose first column gives the radius."""
+    network, inverse_matrices = sampler
+    flow, dtype = network.flow(), inverse_matrices.dtype
     spare_bits = max(0, 32 - jnp.finfo(dtype).nmant)
-    integers = (_sobol_integers(num_pairs, len(shift)) ^ shift) >> spare_bits
-    uniforms = (integers.astype(dtype) + 0.5) / 2.0 ** (32 - spare_bits)
-    spherical = flow.mixing_scales(uniforms[:, :1]) * ndtri(uniforms[:, 1:])
-    points = flow.push(jnp.concatenate([spherical, -spherical]), inverse_matrices)
-    return points, flow.log_prob(points)
+    uniforms = ((integers >> spare_bits).astype(dtype) + 0.5) / 2.0 ** (32 - spare_bits)
+    in_use = np.arange(len(flow.centre), dtype=dtype) < network.dimension
+    spherical = flow.mixing_scales(uniforms[:, :1]) * jnp.where(in_use, ndtri(uniforms[:, 1:]), 0)
+    both = jnp.stack([spherical, -spherical], axis=1)
+    return flow.push(both.reshape(-1, len(in_use)), inverse_matrices).reshape(both.shape)
 
 
-@compiled
-def join(folds: list[tuple[Array, Array]]) -> tuple[Array, Array]:
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *folds)
-
-
-@compiled
+@light
 def store(record: Record, points: Array, log_densities: Array, log_q: Array) -> Record:
+    """Add (block, fold, point, ...) proposals."""
     # A point that overflowed is outside every support.
     log_densities = jnp.where(jnp.isfinite(log_q), as_log_density(log_densities), -jnp.inf)
     ratios = jnp.where(jnp.isfinite(log_q), log_densities - log_q, -jnp.inf)
-    block = record.num_blocks
-    probes = jax.tree.map(
-        lambda kept, new: kept.at[block].set(new[:, : kept.shape[2]], mode="drop"),
-        record.probes,
-        Scored(jnp.nan_to_num(points), log_densities, ratios),
+    blocks, count = (
+        record.num_blocks + np.arange(len(ratios), dtype=np.int32),
+        record.probes.points.shape[2],
     )
-    return Record(block + 1, record.ratios.at[block].set(ratios), probes)
+    probes = jax.tree.map(
+        lambda kept, new: kept.at[blocks].set(new[:, :, :count], mode="drop"),
+        record.probes,
+        Scored(jnp.nan_to_num(points[:, :, :count]), log_densities, ratios),
+    )
+    return Record(blocks[-1] + 1, record.ratios.at[blocks].set(ratios), probes)
 
 
 def random_shifts(key: Array, num_blocks: int, dimension: int) -> Array:

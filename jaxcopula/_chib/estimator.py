@@ -25,7 +25,7 @@ from jaxcopula._chib.ordinates import Ordinate, average, copula_ordinate
 from jaxcopula._chib.runs import NO_BLOCK, MainRun, Record, Schedule, main_run, run
 from jaxcopula._chib.sampler import Sampler, State, build_sampler
 from jaxcopula._numerics.chains import variance_of_mean
-from jaxcopula._numerics.staging import compiled
+from jaxcopula._numerics.staging import compiled, light
 from jaxcopula._posterior.build import from_logdensity
 from jaxcopula._posterior.screening import screen_draws
 from jaxcopula._posterior.target import evaluate
@@ -180,7 +180,7 @@ def _ordinate(
     return ordinate._replace(log_value=log_value, findings=screened | ordinate.findings)
 
 
-@compiled
+@light
 def _screen(draws: Array, first_parameter: int) -> tuple[Array, Findings]:
     """Screen some columns of the draws, naming parameters by their place among all columns."""
     draws, findings = screen_draws(draws)
@@ -195,17 +195,17 @@ def _known_ordinate(sampler: Sampler, point: Array, like: Array) -> Ordinate:
     return Ordinate(log_value, jnp.zeros_like(like), jnp.zeros_like(log_value), Findings())
 
 
-@compiled
+@light
 def _constrain(sampler: Sampler, point: Array) -> State:
     return sampler.unflatten(sampler.parameters, point)[0]
 
 
-@compiled(static_argnames="names")
+@light(static_argnames="names")
 def _log_jacobian(sampler: Sampler, flat: Array, names: tuple[str, ...]) -> Array:
     return sampler.unflatten(names, flat)[1]
 
 
-@compiled
+@light
 def _check_main_run(draws: Array) -> Findings:
     failed = ~jnp.isfinite(draws)
     moves = jnp.sum(draws[:, 1:] != draws[:, :-1], axis=(0, 1))
@@ -218,7 +218,7 @@ def _check_main_run(draws: Array) -> Findings:
     )
 
 
-@compiled
+@light
 def _combine(
     sampler: Sampler,
     point: Array,

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcopula._chib.blocks import MetropolisBlock, Update, parameters_of, require_cover
-from jaxcopula._numerics.staging import compiled, pytree_dataclass
+from jaxcopula._numerics.staging import light, pytree_dataclass
 from jaxcopula._posterior.arrays import as_position
 from jaxcopula._posterior.build import as_arguments, build_posterior, function_target
 from jaxcopula._posterior.coordinates import LeafCoordinates
@@ -138,7 +138,7 @@ def _freeze_block(
     return dataclasses.replace(block, **functions)
 
 
-@compiled
+@light
 def _unconstrain(coordinates: LeafCoordinates, parameters: State) -> Array:
     return coordinates.unconstrain(parameters).astype(jax.tree.leaves(parameters)[0].dtype)
 

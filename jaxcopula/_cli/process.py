@@ -5,9 +5,10 @@ import importlib.util
 import os
 
 import jax
-import platformdirs
 import scipy.linalg  # noqa: F401  (JAX calls SciPy's BLAS, which must be loaded to be limited)
 import threadpoolctl
+
+import jaxcopula as jc
 
 
 def count_cores() -> int:
@@ -29,12 +30,8 @@ def keep_compilations() -> None:
     """Cache compiled programs in the user's cache folder, unless JAX has been given another."""
     if jax.config.jax_compilation_cache_dir is not None:  # type: ignore[attr-defined]
         return
-    folder = platformdirs.user_cache_path("jaxcopula", appauthor=False) / "compilations"
     with contextlib.suppress(OSError):  # without a cache, the command is only slower
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+        jc.keep_compilations()
 
 
 def compile_quickly() -> None:

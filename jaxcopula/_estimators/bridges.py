@@ -16,7 +16,7 @@ from jaxcopula._estimators.candidate import require_rank_draws
 from jaxcopula._fitting.hessian import ModeFit, fit_at_mode
 from jaxcopula._fitting.moments import fit_normal
 from jaxcopula._fitting.ranks import fit_gaussian_copula
-from jaxcopula._numerics.staging import compiled
+from jaxcopula._numerics.staging import light
 from jaxcopula._posterior.posterior import Posterior, key_first, require_draws
 from jaxcopula._posterior.target import evaluate, has_gradient
 from jaxcopula._result import Evidence, conclude
@@ -87,7 +87,7 @@ def copula_bridge(
     )
 
 
-@compiled
+@light
 def _choose_normals(fit: ModeFit | None, draws: Array) -> tuple[Normal, Array]:
     from_draws = jax.vmap(fit_normal)(training_rows(draws))
     if fit is None:
@@ -96,7 +96,7 @@ def _choose_normals(fit: ModeFit | None, draws: Array) -> tuple[Normal, Array]:
     return jax.tree.map(lambda a, b: jnp.where(usable, a, b), fit.normal, from_draws), ~usable
 
 
-@compiled(static_argnames="cross_fit")
+@light(static_argnames="cross_fit")
 def _fit_copulas(key: Array, draws: Array, cross_fit: bool) -> tuple[GaussianCopula, Array]:
     rows = training_rows(draws) if cross_fit else fold_rows(draws, 1)
     keys = jax.random.split(key, len(rows) + 1)
@@ -104,7 +104,7 @@ def _fit_copulas(key: Array, draws: Array, cross_fit: bool) -> tuple[GaussianCop
     return copulas, keys[0]
 
 
-@compiled
+@light
 def _centre(density: DensityWithCentre) -> tuple[Array, Array]:
     return density.centre()
 

@@ -19,7 +19,7 @@ from jaxcopula._fitting.moments import fit_robust_normal
 from jaxcopula._fitting.ranks import fit_gaussian_copula, fit_t_copula
 from jaxcopula._numerics import scatter
 from jaxcopula._numerics.ellipsoid import MAX_DIMENSION
-from jaxcopula._numerics.staging import compiled
+from jaxcopula._numerics.staging import light
 from jaxcopula._posterior.posterior import Posterior, key_first, require_draws
 from jaxcopula._posterior.target import HostTarget, evaluate, evaluate_with_gradients
 from jaxcopula._result import Evidence, conclude
@@ -104,17 +104,17 @@ def require_rank_draws(key: Array, posterior: Posterior, method: str) -> Array:
     return draws
 
 
-@compiled
+@light
 def fit_gaussian_copula_at_median(key: Array, draws: Array) -> PointFit:
     return _at_centre(draws, *fit_gaussian_copula(key, fold_rows(draws, 1)[0]))
 
 
-@compiled
+@light
 def _fit_normal(key: Array, draws: Array) -> PointFit:
     return _at_centre(draws, fit_robust_normal(key, fold_rows(draws, 1)[0]), Findings())
 
 
-@compiled(static_argnames="grid")
+@light(static_argnames="grid")
 def _fit_t_copula(draws: Array, grid: tuple[float, ...]) -> PointFit:
     return _at_centre(draws, *fit_t_copula(fold_rows(draws, 1)[0], grid))
 
@@ -141,12 +141,12 @@ def _conclude(method: str, posterior: Posterior, fit: PointFit) -> Evidence:
     return conclude(method, posterior, log_evidence, density=fit.density, findings=findings)
 
 
-@compiled
+@light
 def _formula(log_f: Array, log_q: Array) -> tuple[Array, Findings]:
     return log_f - log_q, EMPTY_CENTRE.fires(~jnp.isfinite(log_f))
 
 
-@compiled
+@light
 def _check_slope(density: Any, gradient: Array) -> Findings:
     """All that one evaluation can say of whether the draws are from the density."""
     scores = jnp.outer(jnp.array([-0.5, 0.5], gradient.dtype), jnp.ones_like(gradient))

@@ -12,7 +12,7 @@ from jaxcopula._steps.apart import separate_groups, summed_over
 from jaxcopula._steps.bridge import bridge
 from jaxcopula._steps.budget import Budget, make_budget
 from jaxcopula._steps.explore import Outcome, from_prior
-from jaxcopula._steps.fit import fit_density
+from jaxcopula._steps.fit import compile_flows_ahead, fit_density
 from jaxcopula._steps.look import look
 from jaxcopula._steps.missed import include_missed
 
@@ -90,6 +90,8 @@ def evidence(
 
 
 def _from_draws(key: Array, posterior: Posterior, budget: Budget) -> Outcome:
+    assert posterior.draws is not None
+    compile_flows_ahead(posterior.draws)
     sights = look(key, posterior, budget.max_search)
     if budget.may_temper and (groups := separate_groups(sights)):
 

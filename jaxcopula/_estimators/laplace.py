@@ -6,7 +6,7 @@ from jaxcopula._bridge.agreement import check_mixing
 from jaxcopula._densities.base import Density
 from jaxcopula._fitting.hessian import ModeFit, fit_at_mode
 from jaxcopula._fitting.slices import fit_slices
-from jaxcopula._numerics.staging import compiled
+from jaxcopula._numerics.staging import compiled, light
 from jaxcopula._posterior.posterior import Posterior, require_posterior
 from jaxcopula._posterior.screening import require_dense_size
 from jaxcopula._posterior.target import has_gradient
@@ -67,7 +67,7 @@ def _fit(posterior: Posterior, method: str) -> ModeFit:
     return fit._replace(findings=fit.findings | _check_mixing(posterior.draws))
 
 
-_check_mixing = compiled(check_mixing)
+_check_mixing = light(check_mixing)
 
 
 @compiled

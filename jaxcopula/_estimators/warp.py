@@ -12,7 +12,7 @@ from jaxcopula._bridge.verdict import Verdict, as_log_density, judge
 from jaxcopula._checks import Findings
 from jaxcopula._densities.normal import Normal
 from jaxcopula._fitting.moments import fit_normal
-from jaxcopula._numerics.staging import compiled
+from jaxcopula._numerics.staging import light
 from jaxcopula._posterior.posterior import Posterior, key_first, require_draws
 from jaxcopula._posterior.target import evaluate
 from jaxcopula._result import Evidence, conclude
@@ -45,7 +45,7 @@ def warp_bridge(key: Array, posterior: Posterior, *, num_proposals: int | None =
     )
 
 
-@compiled(static_argnames="count")
+@light(static_argnames="count")
 def _propose(key: Array, draws: Array, count: int) -> tuple[Normal, Proposals]:
     """The points are the draws, their mirror images, the proposals and their mirror images."""
     normals = jax.vmap(fit_normal)(training_rows(draws))
@@ -60,7 +60,7 @@ def _propose(key: Array, draws: Array, count: int) -> tuple[Normal, Proposals]:
     return first_fold(normals), Proposals(points, log_q_draws, log_q[:, -count:])
 
 
-@compiled
+@light
 def _judge(key: Array, draws: Array, proposals: Proposals, values: Array) -> Verdict:
     num_draws, count = draws.shape[0] * draws.shape[1], proposals.log_q_proposals.size
     at_draws = values[:num_draws].reshape(draws.shape[:2])

@@ -16,7 +16,7 @@ from jax import Array
 from jaxcopula._densities.conditional import Conditional, Weights, features
 from jaxcopula._densities.linear import Affine
 from jaxcopula._numerics import loops, scatter
-from jaxcopula._numerics.staging import compiled
+from jaxcopula._numerics.staging import compiled, is_eager, light
 from jaxcopula._structure.probe import Sample
 
 _BATCH_ROWS = 128
@@ -35,7 +35,7 @@ _SHARE_FOR_SHAPES = 0.6
 _LARGEST_RESIDUAL = 30.0
 
 
-@compiled(static_argnames=("num_shared", "sizes"))
+@light(static_argnames=("num_shared", "sizes"))
 def start_conditional(
     draws: Sample, num_shared: int, sizes: tuple[int, ...]
 ) -> tuple[Affine, Conditional]:
@@ -68,7 +68,7 @@ def train_conditional(model: Conditional, draws: Sample) -> Conditional:
     def step(state: tuple[Array, Conditional]) -> tuple[Array, Conditional]:
         return jax.block_until_ready(_step(*state, *inputs))
 
-    if not loops.is_eager((model, inputs)):
+    if not is_eager((model, inputs)):
         return jax.lax.fori_loop(0, len(_RATES), lambda _, x: step(x), (jnp.int32(0), model))[1]
     return loops.repeat(len(_RATES), step, (np.int32(0), model))[1]
 

@@ -10,7 +10,8 @@ from jaxcopula._checks import Check, Findings, Severity
 from jaxcopula._densities.normal import Normal
 from jaxcopula._numerics.mode import Expansion, find_mode, flat_eigenvalue
 from jaxcopula._numerics.staging import compiled
-from jaxcopula._posterior.target import Target, evaluate, hessian_at, log_density
+from jaxcopula._posterior.launches import log_density
+from jaxcopula._posterior.target import Target, evaluate, hessian_at
 
 _MAX_DISTANCE = 0.03  # from the mode, in standard deviations
 # One standard deviation from a normal's mode, the log density has fallen by a half.

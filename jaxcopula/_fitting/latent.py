@@ -16,7 +16,7 @@ from jaxcopula._densities.linear import Affine, Dense, Reorder
 from jaxcopula._densities.transport import Chain, Step, Transport
 from jaxcopula._fitting.conditional import start_conditional, train_conditional
 from jaxcopula._fitting.whitening import on_device, whitened
-from jaxcopula._numerics import loops
+from jaxcopula._numerics.staging import is_eager
 from jaxcopula._structure.curvature import Latents, rotation_step
 from jaxcopula._structure.description import site_of
 from jaxcopula._structure.factor import sparse_step
@@ -63,7 +63,7 @@ def fit_unstructured(
     probe: Probe, draws: Sample, names: Sequence[str], max_gradients: int
 ) -> LatentFit:
     """With no gradients to spend, the latent variables' correlation is left to annealing."""
-    arrays: Any = np if loops.is_eager(draws) else jnp
+    arrays: Any = np if is_eager(draws) else jnp
     count = min(NUM_GOVERNORS, len(names) - 1)
     ranked = arrays.argsort(-_influence(arrays, draws, names))
     order = arrays.concatenate([ranked[:count], arrays.sort(ranked[count:])])

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcopula._densities.mixture import Mixture
-from jaxcopula._numerics.staging import compiled
+from jaxcopula._numerics.staging import light
 from jaxcopula._structure.probe import Sample
 
 _NUM_ITERATIONS = 6
@@ -38,7 +38,7 @@ def from_moments(log_weights: Array, means: Array, covariances: Array) -> Mixtur
     )
 
 
-@compiled
+@light
 def refit(mixture: Mixture, points: Array) -> Mixture:
     """Each component counts as a few points itself, so one that has none keeps its shape."""
     worth = mixture.means.shape[1] + 2
@@ -57,7 +57,7 @@ def refit(mixture: Mixture, points: Array) -> Mixture:
     return jax.lax.fori_loop(0, _NUM_ITERATIONS, iteration, mixture)
 
 
-@compiled(static_argnames="count")
+@light(static_argnames="count")
 def clustered(key: Array, sample: Sample, count: int) -> Mixture:
     """A first mixture, from the centres of k-means++."""
     points, scales = sample.points, peak_widths(sample.gradients)

@@ -11,7 +11,8 @@ from jaxcopula._fitting.hessian import ModeFit
 from jaxcopula._numerics import scatter
 from jaxcopula._numerics.batching import map_in_batches
 from jaxcopula._numerics.staging import compiled
-from jaxcopula._posterior.target import Target, log_density
+from jaxcopula._posterior.launches import log_density
+from jaxcopula._posterior.target import Target
 
 _STEP = 0.07  # the outer knots are 30 million standard deviations away
 _DECAY_KNOTS = 16

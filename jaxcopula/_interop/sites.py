@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxcopula._arguments import require_count
 from jaxcopula._checks import Check, Findings
-from jaxcopula._numerics.staging import compiled, pytree_dataclass, static_field
+from jaxcopula._numerics.staging import light, pytree_dataclass, static_field
 from jaxcopula._posterior.coordinates import entry_names, split_flat
 from jaxcopula._posterior.screening import require_size
 from jaxcopula._posterior.transforms import Shape
@@ -157,7 +157,7 @@ def _abstract(shapes: Mapping[str, Shape]) -> Sites:
     return {site: jax.ShapeDtypeStruct(x, jnp.result_type(float)) for site, x in shapes.items()}
 
 
-@compiled
+@light
 def flatten_draws(
     coordinates: SiteCoordinates, values: Sites, free: Sites
 ) -> tuple[Array, Findings]:

@@ -54,5 +54,4 @@ def along_lines(
 
 
 def _heights(probe: Probe, points: np.ndarray) -> np.ndarray:
-    # With their gradients, which are not needed, because that program is already compiled.
     return np.nan_to_num(probe.sample(points).log_densities, nan=-np.inf, neginf=-np.inf)

@@ -1,5 +1,6 @@
 """Mapping a function over many points in bounded memory."""
 
+import functools
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,9 +12,9 @@ from jax.extend.core import Jaxpr
 
 from jaxcopula._numerics.jaxprs import Step, num_elements, varying_steps
 
-# Elements in a batch's largest intermediate array. This is small enough to stay in a processor's
-# cache, and to leave room for a caller's own vmap over replicates.
-_BATCH_ELEMENTS = 2**19
+# Elements in a batch's largest intermediate array. A CPU's should stay in its cache, and an
+# accelerator's should fill it. Both leave room for a caller's own vmap over replicates.
+_CPU_ELEMENTS, _ACCELERATOR_ELEMENTS = 2**19, 2**25
 # Before 0.11.2, a batch of these waits on the CPU's thread pool from inside it. As many of them at
 # once as there are cores, as in a density with a covariance matrix, then wait for ever.
 _LAPACK = {
@@ -26,9 +27,13 @@ _POOLED_OPERATIONS = 200_000
 _OPERATIONS_A_CUBE = 30  # more than any factorisation of an n by n matrix takes, over n ** 3
 
 
-def largest_intermediate(jaxpr: Jaxpr) -> int:
+def batch_limit(largest: int, on_cpu: bool) -> int:
+    return max(1, (_CPU_ELEMENTS if on_cpu else _ACCELERATOR_ELEMENTS) // largest)
+
+
+def largest_intermediate(jaxpr: Jaxpr, varies: Sequence[bool] | None = None) -> int:
     """The most elements in any array computed from the inputs, which grows with a batch."""
-    steps = varying_steps(jaxpr, [True] * len(jaxpr.invars))
+    steps = varying_steps(jaxpr, varies or [True] * len(jaxpr.invars))
     return max([1, *(num_elements(made) for step in steps for made in step.equation.outvars)])
 
 
@@ -56,7 +61,8 @@ def map_in_batches(
 ) -> Any:
     """`vmap(function)(points)`, a batch at a time, tracing and compiling `function` once.
 
-    Without `batch_size`, batches are sized from the arrays that the function creates.
+    Without `batch_size`, batches are sized from the arrays that the function creates, and for
+    the platform that the program is lowered for.
     """
     count = points.shape[0]
     one_point = jax.ShapeDtypeStruct(points.shape[1:], points.dtype)
@@ -67,13 +73,22 @@ def map_in_batches(
     def on_batch(point: Array) -> Any:
         return structure.unflatten(jax.core.eval_jaxpr(traced.jaxpr, traced.consts, point))
 
-    if batch_size is None:
-        batch_size = max(1, _BATCH_ELEMENTS // largest_intermediate(traced.jaxpr))
-    batch_size = min(batch_size, widest_safe_batch(traced.jaxpr, [True]))
-    num_batches = -(-count // batch_size)
+    def count_batches(on_cpu: bool) -> int:
+        size = batch_size or batch_limit(largest_intermediate(traced.jaxpr), on_cpu)
+        return -(-count // min(size, widest_safe_batch(traced.jaxpr, [True])))
+
+    few, many = count_batches(False), count_batches(True)
+    cpu, default = (functools.partial(_in_batches, on_batch, x) for x in (many, few))
+    return (
+        cpu(points) if few == many else jax.lax.platform_dependent(points, cpu=cpu, default=default)
+    )
+
+
+def _in_batches(on_batch: Callable[[Array], Any], num_batches: int, points: Array) -> Any:
     if num_batches <= 1:
         return on_batch(points)
     # Padding with real points avoids compiling a second copy for the remainder.
+    count = len(points)
     batch_size = -(-count // num_batches)
     padded = jnp.concatenate([points, points[: num_batches * batch_size - count]])
     results = jax.lax.map(on_batch, padded.reshape(num_batches, batch_size, *points.shape[1:]))

@@ -4,10 +4,9 @@ import contextlib
 
 import jax
 
-from jaxcopula._numerics.staging import is_concrete
+from jaxcopula._numerics.staging import is_eager
 
 
 def at_once() -> contextlib.AbstractContextManager:
     """A context in which whatever depends on no traced value is computed, not staged."""
-    staging = not is_concrete(jax.device_put(0))
-    return jax.ensure_compile_time_eval() if staging else contextlib.nullcontext()
+    return contextlib.nullcontext() if is_eager(()) else jax.ensure_compile_time_eval()

@@ -1,11 +1,13 @@
 """The one walk over a traced computation, and what it measures."""
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import jax
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 # A set of small integers, as the bits of one. A value has the marks of all that it is made from.
@@ -30,6 +32,13 @@ class Step(NamedTuple):
     def bodies(self) -> list[Jaxpr]:
         """The computations inside it: a called function, a loop's body, or branches."""
         return list(jaxprs_in_params(self.equation.params))
+
+    @property
+    def bodies_here(self) -> list[Jaxpr]:
+        """The same, without the branches for other platforms than the default one."""
+        platforms = self.equation.params.get("branches_platforms") or ()
+        here = (names is None or jax.default_backend() in names for names in platforms)
+        return list(itertools.compress(self.bodies, here))[:1] or self.bodies
 
 
 class Walk:
@@ -111,7 +120,7 @@ def peak_bytes(jaxpr: Jaxpr) -> int:
                 size = 0 if dtype is None else num_elements(made) * dtype.itemsize
                 live += size
                 freed_after[last_use.get(id(made), at)] += size
-            peak = max(peak, live + max(map(peak_of, step.bodies), default=0))
+            peak = max(peak, live + max(map(peak_of, step.bodies_here), default=0))
             live -= freed_after[at]
         return peak
 

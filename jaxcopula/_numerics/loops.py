@@ -13,13 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcopula._numerics.staging import is_concrete
+from jaxcopula._numerics.staging import is_concrete, is_eager
+from jaxcopula._numerics.threads import side_by_side, stop_if_abandoned
 
 _CHUNK_ELEMENTS = 2**19
 
 
 def repeat(count: Any, body: Callable[[Any], Any], state: Any) -> Any:
-    if not is_concrete(state):
+    if not is_concrete((count, state)):
         return jax.lax.fori_loop(0, count, lambda _, state: body(state), state)
     for _ in range(count):
         state = body(state)
@@ -30,6 +31,7 @@ def repeat_while(condition: Callable[[Any], Array], body: Callable[[Any], Any], 
     if not is_concrete((state, condition(state))):
         return jax.lax.while_loop(condition, body, state)
     while condition(state):
+        stop_if_abandoned()
         state = body(state)
     return state
 
@@ -43,9 +45,11 @@ def map_each(function: Callable[..., Any], items: list[Any], *shared: Any) -> li
     return [jax.tree.map(lambda leaf, i=i: leaf[i], results) for i in np.arange(len(items))]
 
 
-def is_eager(tree: Any) -> bool:
-    """Whether work on these values gives concrete results. Inside `jit`, not even constants do."""
-    return is_concrete((tree, jnp.add(0, 0)))
+def map_at_once(function: Callable[..., Any], items: list[Any], *shared: Any) -> list[Any]:
+    """As `map_each`, but on the host each item has a thread."""
+    if is_eager((items, shared)):
+        return side_by_side(function, items, *shared)
+    return map_each(function, items, *shared)
 
 
 def arrays_for(tree: Any) -> Any:

@@ -2,13 +2,22 @@
 
 import dataclasses
 import functools
+import inspect
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, dataclass_transform, overload
 
 import jax
+import numpy as np
+
+from jaxcopula._numerics.interpreter.program import Program, Unsupported, to_jax, to_numpy
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Class = TypeVar("Class", bound=type)
+
+# A light stage runs in NumPy if that takes under about a quarter of the time that compiling would.
+_SECONDS_FOR_A_STAGE, _SECONDS_FOR_AN_OPERATION = 0.015, 3e-4
+_PROGRAMS: weakref.WeakKeyDictionary[Any, Program | None] = weakref.WeakKeyDictionary()
 
 
 @overload
@@ -32,6 +41,54 @@ def compiled(function: Any = None, *, static_argnames: str | Sequence[str] = ())
     return jax.jit(precise, static_argnames=static_argnames)
 
 
+@overload
+def light(function: Function) -> Function: ...
+@overload
+def light(*, static_argnames: str | Sequence[str]) -> Callable[[Function], Function]: ...
+def light(function: Any = None, *, static_argnames: str | Sequence[str] = ()) -> Any:
+    """As `compiled`, for a stage that runs only a few times: on small arrays it is interpreted.
+
+    The choice depends on shapes alone, so the same call always gives the same result.
+    """
+    if function is None:
+        return functools.partial(light, static_argnames=static_argnames)
+    static = {static_argnames} if isinstance(static_argnames, str) else set(static_argnames)
+    jitted, signature = (
+        compiled(static_argnames=tuple(static))(function),
+        inspect.signature(function),
+    )
+
+    @functools.wraps(function)
+    def stage(*args: Any, **kwargs: Any) -> Any:
+        arguments = signature.bind(*args, **kwargs).arguments
+        leaves = jax.tree.leaves({name: x for name, x in arguments.items() if name not in static})
+        if not is_eager(leaves):
+            return jitted(**arguments)
+        traced = jitted.trace(**arguments)
+        if (program := _program(traced)) is None:
+            return jitted(**arguments)
+        jaxpr = traced.jaxpr.jaxpr
+        with np.errstate(all="ignore"):
+            results = program(*map(to_numpy, leaves, jaxpr.invars))
+        return traced.out_tree.unflatten(to_jax(results, jaxpr.outvars))
+
+    return stage
+
+
+def _program(traced: Any) -> Program | None:
+    jaxpr = traced.jaxpr.jaxpr
+    if jaxpr not in _PROGRAMS:
+        try:
+            program = Program(traced.lojax.jaxpr)  # with no operation that stands for others
+            limit = _SECONDS_FOR_A_STAGE + _SECONDS_FOR_AN_OPERATION * program.num_operations
+            # Only a scalar can leave NumPy with a weak type.
+            is_typed = not any(x.aval.weak_type and x.aval.shape for x in jaxpr.outvars)
+            _PROGRAMS[jaxpr] = program if is_typed and program.seconds < limit else None
+        except Unsupported:
+            _PROGRAMS[jaxpr] = None
+    return _PROGRAMS[jaxpr]
+
+
 def static_field(**options: Any) -> Any:
     """A field of a `pytree_dataclass` that is hashed, not traced."""
     return dataclasses.field(metadata={"static": True}, **options)
@@ -47,3 +104,14 @@ def pytree_dataclass(cls: Class) -> Class:
 def is_concrete(tree: Any) -> bool:
     """Whether the host can read every leaf, which it cannot inside `jit` or `vmap`."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_eager(tree: Any) -> bool:
+    """Whether work on these values gives concrete results. Inside `jit`, not even constants do."""
+    return is_concrete(tree) and is_concrete(jax.device_put(0))
+
+
+@light
+def add(first: Any, second: Any) -> Any:
+    """For a count. Even the sum of two JAX scalars would take a twentieth of a second to compile."""
+    return first + second

@@ -35,7 +35,7 @@ def log_gamma_ratio(a: Array, b: float) -> Array:
     return at_far + b * jnp.log1p(shift / a) - jnp.sum(steps, axis=-1)
 
 
-def spherical_log_pdf(squared_radius: Array, dimension: int, dof: Any) -> Array:
+def spherical_log_pdf(squared_radius: Array, dimension: Any, dof: Any) -> Array:
     """The log density of a multivariate t whose scale matrix is the identity."""
     dof = jnp.asarray(dof, squared_radius.dtype)
     constant = log_gamma_ratio(dof / 2, dimension / 2) - dimension / 2 * math.log(2 * math.pi)

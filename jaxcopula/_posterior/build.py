@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcopula._arguments import require_count
 from jaxcopula._checks import Check, Findings, Severity, raise_if_unusable
-from jaxcopula._numerics.staging import compiled
+from jaxcopula._numerics.staging import compiled, light
 from jaxcopula._posterior.arrays import as_chains, as_position
 from jaxcopula._posterior.coordinates import Coordinates, LeafCoordinates, count_parameters
 from jaxcopula._posterior.copies import gather_copies
@@ -179,7 +179,7 @@ def build_posterior(
     )
 
 
-@compiled
+@light
 def unconstrain_draws(coordinates: Coordinates, chains: Any) -> Array:
     """(chain, draw, ...) positions as flat vectors, in which a non-finite value becomes NaN."""
     chains = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, jnp.nan), chains)
@@ -187,18 +187,18 @@ def unconstrain_draws(coordinates: Coordinates, chains: Any) -> Array:
     return flat.astype(jnp.result_type(*jax.tree.leaves(chains)))
 
 
-@compiled
+@light
 def _unconstrain(coordinates: Coordinates, position: Any) -> Array:
     return coordinates.unconstrain(position).astype(jnp.result_type(*jax.tree.leaves(position)))
 
 
-@compiled
+@light
 def _screen(draws: Array) -> tuple[Array, Array, Findings]:
     draws, findings = screen_draws(draws)
     return draws, draws[0, -1], findings
 
 
-@compiled
+@light
 def _check_start(start: Array) -> Findings:
     invalid = ~jnp.isfinite(start)
     return INVALID_START.fires(jnp.any(invalid), invalid_start_parameter=jnp.argmax(invalid))

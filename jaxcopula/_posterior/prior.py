@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcopula._numerics.staging import compiled, pytree_dataclass, static_field
+from jaxcopula._numerics.staging import light, pytree_dataclass, static_field
 from jaxcopula._posterior.arrays import as_position
 from jaxcopula._posterior.coordinates import Coordinates
 from jaxcopula._tracing.frozen import Frozen, freeze, snapshot
@@ -38,12 +38,12 @@ def prior_draws(key: Array, prior: Prior, coordinates: Coordinates, count: int) 
     return _sample(key, prior.sampler, coordinates, count)
 
 
-@compiled
+@light
 def flat_rows(coordinates: Coordinates, positions: Any) -> Array:
     return jax.vmap(coordinates.unconstrain)(positions)
 
 
-@compiled(static_argnames="count")
+@light(static_argnames="count")
 def _sample(key: Array, sampler: Frozen, coordinates: Coordinates, count: int) -> Array:
     return flat_rows(coordinates, jax.vmap(sampler)(jax.random.bits(key, (count,), jnp.uint32)))
 

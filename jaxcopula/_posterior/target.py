@@ -7,12 +7,20 @@ from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcopula._numerics.batching import map_in_batches
 from jaxcopula._numerics.curvature import NO_DERIVATIVE_RULE, product_with_hessian
-from jaxcopula._numerics.staging import compiled, is_concrete, pytree_dataclass, static_field
+from jaxcopula._numerics.staging import (
+    compiled,
+    is_concrete,
+    is_eager,
+    pytree_dataclass,
+    static_field,
+)
 from jaxcopula._posterior.coordinates import Coordinates
+from jaxcopula._posterior.launches import launch, log_density, log_density_and_gradient
 from jaxcopula._tracing.density import FrozenDensity, freeze_density
 from jaxcopula._tracing.frozen import as_pytree
 
@@ -86,30 +94,69 @@ def _flat_log_density(
     return jnp.asarray(value + log_jacobian, flat.dtype)
 
 
-@compiled
-def log_density(target: Target, flat: Array) -> Array:
-    """`target(flat)`. Callers share this stage's trace, and those of its derivatives."""
-    return target(flat)
+@pytree_dataclass
+class SumOfTargets:
+    """A density times a weight. Outside `jit` each keeps its own compiled program."""
+
+    whole: Any
+    weight: Any
+
+    @property
+    def batch_size(self) -> int | None:
+        return self.whole.batch_size
+
+    def __call__(self, flat: Array) -> Array:
+        return self.whole(flat) + self.weight(flat)
 
 
 def evaluate(target: Target, points: Array) -> Array:
     """The log density at each point: (..., dimension) -> (...)."""
-    if isinstance(target, HostTarget):
-        return target.log_densities(_host_rows(points)).reshape(points.shape[:-1])
-    return _finished(_evaluate(target, points))
+    return _at_points(target, points, False)[0]
 
 
 def evaluate_with_gradients(target: Target, points: Array) -> tuple[Array, Array]:
     """The log density and its gradient at each point. Gradients that JAX cannot take are NaN."""
-    if isinstance(target, HostTarget):
-        values, gradients = target.log_densities_and_gradients(_host_rows(points))
-        return values.reshape(points.shape[:-1]), gradients.reshape(points.shape)
-    return _finished(_evaluate_with_gradients(target, points))
+    return _at_points(target, points, True)
+
+
+def evaluate_rows(target: Target, rows: np.ndarray, with_gradients: bool) -> tuple[Any, Any]:
+    """Either of those, from NumPy to NumPy. The gradients are None unless they are wanted."""
+    if isinstance(target, SumOfTargets):
+        parts = (evaluate_rows(x, rows, with_gradients) for x in (target.whole, target.weight))
+        with np.errstate(all="ignore"):
+            return jax.tree.map(np.add, *parts)
+    if not isinstance(target, HostTarget):
+        return launch(target, rows, with_gradients)
+    if with_gradients:
+        return jax.device_get(target.log_densities_and_gradients(jax.device_put(rows)))
+    return np.asarray(target.log_densities(jax.device_put(rows))), None
+
+
+def is_on_host(target: Target) -> bool:
+    return isinstance(target.whole if isinstance(target, SumOfTargets) else target, HostTarget)
+
+
+def _at_points(target: Target, points: Array, with_gradients: bool) -> tuple[Array, Any]:
+    on_host = is_on_host(target)
+    if on_host and not is_concrete(points):
+        raise TypeError(
+            "A density that runs on the host cannot be evaluated inside jit or vmap. "
+            "Call the estimator directly: its fitting and solving are compiled anyway."
+        )
+    # An estimator that needs one point does so because the density may be very costly.
+    if not on_host and (points.ndim == 1 or not is_eager((target, points))):
+        if with_gradients:
+            return _finished(_evaluate_with_gradients(target, points))
+        return _finished(_evaluate(target, points)), None
+    rows = np.asarray(points).reshape(-1, points.shape[-1])
+    values, gradients = evaluate_rows(target, rows, with_gradients)
+    gradients = gradients.reshape(points.shape) if with_gradients else None
+    return jax.device_put((values.reshape(points.shape[:-1]), gradients))
 
 
 def has_gradient(target: Target, point: Array) -> bool:
     """Whether JAX can differentiate the density, which is all that `hessian_at` needs."""
-    if isinstance(target, HostTarget):
+    if is_on_host(target):
         return False
     try:
         _gradient.eval_shape(target, point)
@@ -137,15 +184,6 @@ def _finished(results: Any) -> Any:
     return jax.block_until_ready(results) if is_concrete(results) else results
 
 
-def _host_rows(points: Array) -> Array:
-    if not is_concrete(points):
-        raise TypeError(
-            "A density that runs on the host cannot be evaluated inside jit or vmap. "
-            "Call the estimator directly: its fitting and solving are compiled anyway."
-        )
-    return points.reshape(-1, points.shape[-1])
-
-
 @compiled
 def _evaluate(target: Target, points: Array) -> Array:
     rows = points.reshape(-1, points.shape[-1])
@@ -156,7 +194,7 @@ def _evaluate(target: Target, points: Array) -> Array:
 @compiled
 def _evaluate_with_gradients(target: Target, points: Array) -> tuple[Array, Array]:
     rows = points.reshape(-1, points.shape[-1])
-    function = jax.value_and_grad(functools.partial(log_density, target))
+    function = functools.partial(log_density_and_gradient, target)
     try:
         values, gradients = map_in_batches(function, rows, target.batch_size)
     except NO_DERIVATIVE_RULE:

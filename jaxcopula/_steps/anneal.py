@@ -12,8 +12,7 @@ from jaxcopula._annealing.sweep import Ends
 from jaxcopula._bridge.folds import fold_rows
 from jaxcopula._bridge.verdict import Subset, Verdict, judge
 from jaxcopula._checks import Check, Findings, Severity
-from jaxcopula._numerics.loops import is_eager
-from jaxcopula._numerics.staging import compiled
+from jaxcopula._numerics.staging import is_eager, light
 from jaxcopula._posterior.target import Target
 from jaxcopula._steps.bridge import checked_subset
 from jaxcopula._steps.budget import Budget
@@ -89,12 +88,12 @@ def _is_needed(arrays: Any, plain: Verdict, goal: Any, max_gradients: int) -> An
     return (~(error <= goal) | found["poor_overlap"]) & ~futile & ~broken
 
 
-@compiled
+@light
 def _annealing_key(key: Array) -> Array:
     return jax.random.fold_in(key, 2**31 - 1)  # blocks of proposals count up from 0
 
 
-@compiled
+@light
 def _conclude(
     plain: Verdict,
     run: Run,
@@ -144,7 +143,7 @@ def _conclude(
     return Verdict(jnp.where(used, annealed.log_evidence, plain.log_evidence), std_error, findings)
 
 
-@compiled
+@light
 def _with_target(verdict: Verdict, target_error: Array | float) -> Verdict:
     missed = verdict.std_error > target_error
     from_proposals = 2 * verdict.findings.values["proposal_error"] ** 2 > verdict.std_error**2

@@ -67,5 +67,7 @@ def summed_over(
     )
     findings = Check.literal("summed_modes", text, Severity.CAUTION).fires(np.True_, **costs)
     total = np.array([special.logsumexp(logs), np.linalg.norm(shares * errors)], chains.dtype)
-    verdict = Verdict(device_put(total[0]), device_put(total[1]), verdicts[shown].findings | findings)
+    verdict = Verdict(
+        device_put(total[0]), device_put(total[1]), verdicts[shown].findings | findings
+    )
     return Outcome(verdict, outcomes[int(np.argmax(shares))].density)

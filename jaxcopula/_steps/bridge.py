@@ -15,9 +15,8 @@ from jaxcopula._bridge.quasi import (
     Layout,
     Record,
     blank_record,
-    join,
     random_shifts,
-    sample_block,
+    sample_blocks,
     store,
 )
 from jaxcopula._bridge.solver import LogRatios
@@ -26,7 +25,7 @@ from jaxcopula._checks import Findings
 from jaxcopula._densities.mixture import Mixture
 from jaxcopula._densities.transport import Transport
 from jaxcopula._numerics import loops
-from jaxcopula._numerics.staging import compiled
+from jaxcopula._numerics.staging import add, compiled, is_eager, light
 from jaxcopula._posterior.target import Target, evaluate
 from jaxcopula._steps.budget import PROPOSALS_A_DRAW, Budget
 from jaxcopula._steps.fit import Fit
@@ -54,7 +53,9 @@ def bridge(key: Array, target: Target, draws: Array, fit: Fit, budget: Budget) -
         hopeless = _BEYOND_PROPOSALS if budget.max_gradients else np.inf
 
         def unfinished(state: tuple[Record, Verdict]) -> Array:
-            error, has_room = state[1].std_error, state[0].num_blocks < len(state[0].ratios)
+            as_array = loops.arrays_for(state).asarray
+            error = as_array(state[1].std_error)
+            has_room = as_array(state[0].num_blocks) < len(state[0].ratios)
             return (error > rounds.goal) & (error < hopeless) & has_room
 
         _, verdict = loops.repeat_while(
@@ -63,7 +64,7 @@ def bridge(key: Array, target: Target, draws: Array, fit: Fit, budget: Budget) -
     findings = verdict.findings | fit.findings
     if fit.num_probes:
         findings |= Findings(
-            {"num_evaluations": findings.values["num_evaluations"] + fit.num_probes}
+            {"num_evaluations": add(findings.values["num_evaluations"], fit.num_probes)}
         )
     return verdict._replace(findings=findings)
 
@@ -71,7 +72,7 @@ def bridge(key: Array, target: Target, draws: Array, fit: Fit, budget: Budget) -
 def checked_subset(fit: Fit, dimension: int, most: int) -> Subset:
     """The shared parameters, and an even spread of the rest."""
     spread = np.linspace(0, dimension - 1, min(most, dimension)).astype(np.int32)
-    if dimension <= most or not loops.is_eager(fit.best.shared):
+    if dimension <= most or not is_eager(fit.best.shared):
         return Subset(spread, dimension)
     shared = np.asarray(fit.best.shared, np.int32)[: most // 2]
     others = np.setdiff1d(spread, shared)
@@ -86,16 +87,21 @@ def _flow_rounds(key: Array, target: Target, draws: Array, fit: Fit, budget: Bud
     else:
         num_rounds = budget.max_proposals // budget.num_proposals
     shifts, record = _prepare(key, draws, layout, num_rounds * layout.num_blocks)
-    samplers, draw_ratios = zip(*fit.flows, strict=True)
+    arrays = loops.arrays_for((shifts, fit.flows))
+    together = layout.blocks_at_once(draws.shape[-1]) if arrays is np else 1
+    draw_ratios = tuple(flow.held_out_ratios for flow in fit.flows)
 
-    def add_block(record: Record) -> Record:
-        folds = [(np.int32(index), sampler) for index, sampler in enumerate(samplers)]
-        propose = functools.partial(sample_block, num_pairs=layout.num_pairs)
-        points, log_q = join(loops.map_each(propose, folds, shifts, record.num_blocks))
+    def add_blocks(record: Record) -> Record:
+        chosen = arrays.asarray(shifts)[arrays.asarray(record.num_blocks) + np.arange(together)]
+        folds = [(flow, chosen[:, index]) for index, flow in enumerate(fit.flows)]
+        drawn = loops.map_at_once(
+            functools.partial(sample_blocks, num_pairs=layout.num_pairs), folds
+        )
+        points, log_q = (arrays.stack(parts, axis=1) for parts in zip(*drawn, strict=True))
         return store(record, points, evaluate(target, points), log_q)
 
     def add_round(record: Record) -> tuple[Record, Verdict]:
-        record = loops.repeat(layout.num_blocks, add_block, record)
+        record = loops.repeat(layout.num_blocks // together, add_blocks, record)
         return record, _judge(draws, fit.log_densities, draw_ratios, record, None)
 
     return _Rounds(record, add_round, budget.target_error)
@@ -107,13 +113,12 @@ def _transport_rounds(key: Array, target: Target, draws: Any, fit: Fit, budget: 
         count = max(count // PROPOSALS_A_DRAW, MIN_PROPOSALS)
         ample = float(np.clip(_AMPLE_A_PARAMETER * dimension, *_AMPLE_PRECISION))
         goal = ample if goal is None else goal
-    # A transport shares the density's compiled chunks with its fit. A mixture has none to share.
     most = _MIXTURE_BLOCK if isinstance(fit.density, Mixture) else loops.chunk_size(dimension)
     num_pairs = min(Layout.within(count, dimension).num_pairs, most // 4)
     layout = Layout(num_pairs, count // (4 * num_pairs))
     num_rounds = budget.max_proposals // (layout.num_blocks * layout.block_size)
     subset = checked_subset(fit, dimension, _COLUMNS_CHECKED)
-    checked: Any = (np.asarray(draws) if loops.is_eager(draws) else draws)[..., subset.columns]
+    checked: Any = (np.asarray(draws) if is_eager(draws) else draws)[..., subset.columns]
 
     def add_block(record: Record) -> Record:
         points, kept, log_q = _propose(
@@ -130,12 +135,12 @@ def _transport_rounds(key: Array, target: Target, draws: Any, fit: Fit, budget: 
     )
 
 
-@compiled(static_argnames=("layout", "capacity"))
+@light(static_argnames=("layout", "capacity"))
 def _prepare(key: Array, draws: Array, layout: Layout, capacity: int) -> tuple[Array, Record]:
     return random_shifts(key, capacity, draws.shape[-1]), blank_record(draws, layout, capacity)
 
 
-@compiled(static_argnames=("layout", "capacity"))
+@light(static_argnames=("layout", "capacity"))
 def _blank_record(draws: Array, layout: Layout, capacity: int, key: Array) -> Record:
     return blank_record(draws, layout, capacity)
 
@@ -154,12 +159,12 @@ def _propose(
     return points, points[:, columns].reshape(2, 2 * num_pairs, -1), log_q.reshape(2, -1)
 
 
-@compiled
+@light
 def _store(record: Record, points: Array, log_densities: Array, log_q: Array) -> Record:
-    return store(record, points, log_densities.reshape(log_q.shape), log_q)
+    return store(record, points[None], log_densities.reshape(1, *log_q.shape), log_q[None])
 
 
-@compiled
+@light
 def _judge(
     draws: Array,
     log_densities: Array,

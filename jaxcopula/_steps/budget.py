@@ -9,10 +9,9 @@ from jax import Array
 from jaxcopula._annealing.runs import MIN_GRADIENTS
 from jaxcopula._arguments import require_count
 from jaxcopula._bridge.independent import MIN_PROPOSALS, proposal_count
-from jaxcopula._numerics.loops import is_eager
-from jaxcopula._numerics.staging import is_concrete
+from jaxcopula._numerics.staging import is_concrete, is_eager
 from jaxcopula._posterior.posterior import Posterior
-from jaxcopula._posterior.target import HostTarget
+from jaxcopula._posterior.target import is_on_host
 from jaxcopula._tempering.stirring import NUM_DRAWS
 
 PROPOSALS_A_DRAW = 9
@@ -84,7 +83,7 @@ def make_budget(
 
     eager = is_eager((key, posterior, target_error))
     limited = num_proposals is not None or max_proposals is not None
-    frugal = not anneal and (limited or isinstance(posterior.target, HostTarget))
+    frugal = not anneal and (limited or is_on_host(posterior.target))
     may_anneal = eager and not frugal if anneal is None else anneal
     if search and not eager and posterior.draws is not None:
         raise ValueError(

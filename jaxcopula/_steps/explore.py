@@ -20,8 +20,7 @@ from jaxcopula._fitting.mixture import clustered, joined, peak_widths, refit
 from jaxcopula._modes.climb import climb
 from jaxcopula._modes.peaks import Peaks, find_peaks, most_peaks
 from jaxcopula._modes.scout import BATCH, MAX_SHAPED_DIMENSION, MAX_STEPS, Effort
-from jaxcopula._numerics.loops import is_eager
-from jaxcopula._numerics.staging import compiled
+from jaxcopula._numerics.staging import is_eager, light
 from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._posterior.prior import prior_draws
 from jaxcopula._steps.anneal import refine
@@ -167,7 +166,7 @@ def _climbed(
     return peaks, len(starts) * climbs.num_steps + peaks.num_gradients
 
 
-@compiled
+@light
 def _starts(key: Array, population: Population, reference: Reference) -> tuple[Array, Array]:
     rows = population.rows
     near = rows.points[:: len(rows.points) * 4 // BATCH]
@@ -189,7 +188,7 @@ def _seeds(peaks: Peaks | None, chains_fit: Mixture | None) -> Mixture | None:
     return seeds if chains_fit is None else _joined(seeds, chains_fit)
 
 
-@compiled
+@light
 def _at_peaks(peaks: Peaks) -> Mixture:
     """Laplace's mass may be far out, so each that is not hopeless gets an equal weight."""
     dimension = peaks.points.shape[1]
@@ -224,20 +223,20 @@ def _fit_particles(key: Array, rows: Sample) -> Mixture:
     return _clusters(key, rows, int(np.clip(128 // rows.points.shape[1], 1, 16)))
 
 
-@compiled(static_argnames="count")
+@light(static_argnames="count")
 def _clusters(key: Array, sample: Sample, count: int) -> Mixture:
     return refit(clustered(key, sample, count), sample.points)
 
 
-_joined = compiled(joined)
+_joined = light(joined)
 
 
-@compiled
+@light
 def _keys(key: Array) -> list[Array]:
     return list(jax.random.split(jax.random.fold_in(key, 2**31 - 3), 6))
 
 
-@compiled
+@light
 def _at_posterior(population: Population, particles: Sample) -> Population:
     kernel = population.kernel._replace(exponent=jnp.ones_like(population.kernel.exponent))
     spent = population.num_gradients + particles.log_densities.size
@@ -245,7 +244,7 @@ def _at_posterior(population: Population, particles: Sample) -> Population:
     return population._replace(kernel=kernel, particles=particles, num_gradients=spent)
 
 
-@compiled
+@light
 def _harvest(stirred: Stirred) -> tuple[Array, Array, Array]:
     """The draws, their log densities, and the log ratios at those that the fit has not seen."""
     draws = stirred.draws.reshape(NUM_RUNS, -1, stirred.draws.shape[-1])

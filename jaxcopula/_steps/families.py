@@ -11,8 +11,7 @@ from jaxcopula._fitting.curved import CurvedFit, fit_curved
 from jaxcopula._fitting.latent import LatentFit, fit_structured, fit_unstructured
 from jaxcopula._fitting.training import fit_flow
 from jaxcopula._fitting.whitening import log_ratios, whitened
-from jaxcopula._numerics.loops import is_eager
-from jaxcopula._numerics.staging import compiled
+from jaxcopula._numerics.staging import is_eager
 from jaxcopula._structure.axes import Axes, bending_axes, cost_of_bending_axes, stiff_axes
 from jaxcopula._structure.description import describe_pattern, list_sites
 from jaxcopula._structure.pattern import Pattern, cost_of_pattern, find_pattern
@@ -27,8 +26,6 @@ _NOT_LOOKED_FOR = (
     "Structure was not looked for, so the proposal ignores most correlations. Looking needs "
     "gradients, a call outside jit and vmap, and a large enough num_proposals."
 )
-
-_fit_flow = compiled(fit_flow)
 
 
 class Candidate(NamedTuple):
@@ -115,7 +112,7 @@ class Search:
 
     def _straightened_flow(self, fit: CurvedFit) -> Candidate:
         samples = (whitened(fit.straightening, x) for x in (self._training, self._held_out))
-        flow, _ = _fit_flow(*samples)
+        flow = fit_flow(*samples).flow
         found = f"The copula flow was fitted after straightening {fit.num_ridges} ridges."
         return self._scored(Transport(fit.straightening, fit.transport.origin, flow), found)
 

@@ -1,20 +1,23 @@
 """Fitting the first family that comes close to the posterior, in an order that suits its size."""
 
+import functools
 import itertools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcopula._bridge.folds import fold_rows
-from jaxcopula._bridge.quasi import Sampler
+from jaxcopula._bridge.quasi import compile_sampling
 from jaxcopula._checks import Check, Findings, Severity
 from jaxcopula._densities.base import Density
 from jaxcopula._densities.transport import Chain, Transport
-from jaxcopula._fitting.training import fit_flow
+from jaxcopula._fitting.architecture import padded_size
+from jaxcopula._fitting.training import FlowFit, compile_training, fit_flow
 from jaxcopula._numerics import loops
-from jaxcopula._numerics.staging import compiled
+from jaxcopula._numerics.staging import add, is_eager, light
 from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._posterior.target import evaluate_with_gradients
 from jaxcopula._steps.families import Candidate, Search, best_of, is_close
@@ -38,21 +41,21 @@ NO_GRADIENTS = Check(
 
 class Fit(NamedTuple):
     best: Candidate  # fitted without the draws of the first fold
-    # Flows alone are fitted both ways: each fold's sampler, and its held-out log ratios.
-    flows: tuple[tuple[Sampler, Array], ...]
+    flows: tuple[FlowFit, ...]  # for each fold: flows alone are fitted both ways
     log_densities: Any  # (chain, draw)
     findings: Findings
     num_probes: int = 0  # evaluations beyond one at each draw
 
     @property
     def density(self) -> Density:
-        return self.flows[0][0].flow if self.flows else self.best.transport
+        return self.flows[0].flow if self.flows else self.best.transport
 
     def counting(self, num_gradients: int) -> "Fit":
         if not num_gradients:
             return self
         found = self.findings.values
-        total = found["num_gradients"] + num_gradients * ~found[NO_GRADIENTS.name]
+        lacking = loops.arrays_for(found).asarray(found[NO_GRADIENTS.name])
+        total = add(found["num_gradients"], num_gradients * ~lacking)
         findings = self.findings | Findings({"num_gradients": total})
         return self._replace(findings=findings, num_probes=self.num_probes + num_gradients)
 
@@ -61,13 +64,29 @@ class Fit(NamedTuple):
         return self if best is self.best else self._replace(best=best, flows=())
 
 
+def compile_flows_ahead(draws: Array) -> None:
+    """If flows are to be fitted to these draws, compile their stages while other work goes on."""
+    if is_eager(draws) and _is_small(draws):
+        _compile_flows(padded_size(draws.shape[2]), draws.dtype, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+
+
+@functools.cache
+def _compile_flows(size: int, dtype: Any, wide: bool) -> None:
+    compile_sampling(compile_training(size, dtype))
+
+
+def _is_small(draws: Array) -> bool:
+    num_draws, dimension = draws.shape[0] * draws.shape[1], draws.shape[2]
+    return dimension <= min(_MAX_SMALL_DIMENSION, num_draws // _DRAWS_A_SMALL_PARAMETER)
+
+
 @np.errstate(all="ignore")  # a fit that overflows loses on the held-out draws
 def fit_density(posterior: Posterior, draws: Array, max_probes: int) -> Fit:
     """`max_probes` is how many gradients may go into looking for structure."""
     num_draws, dimension = draws.shape[0] * draws.shape[1], draws.shape[2]
     dense = dimension <= min(num_draws // _DRAWS_A_DENSE_PARAMETER, _MAX_DENSE_DIMENSION)
     probe = Probe(posterior.target)
-    if dimension <= min(_MAX_SMALL_DIMENSION, num_draws // _DRAWS_A_SMALL_PARAMETER):
+    if _is_small(draws):
         fit = _fit_small(posterior, draws, probe, max_probes)
     elif dense and max_probes < num_draws // 2 + 2 * cost_of_pattern(dimension):
         fit = _fit_flows(posterior, draws)[0]
@@ -84,9 +103,9 @@ def _fit_flows(posterior: Posterior, draws: Array) -> tuple[Fit, tuple[Sample, S
     """The fit, and the first fold's training and held-out draws."""
     log_densities, gradients = evaluate_with_gradients(posterior.target, draws)
     pairs, findings = _split(draws, log_densities, gradients)
-    flows = tuple(loops.map_each(_fit_fold, pairs))
-    sampler, ratios = flows[0]
-    best = Candidate(Transport(Chain(()), sampler.flow.centre, sampler.flow), ratios)
+    flows = tuple(loops.map_at_once(_fit_fold, pairs))
+    flow = flows[0].flow
+    best = Candidate(Transport(Chain(()), flow.centre, flow), flows[0].held_out_ratios)
     return Fit(best, flows, log_densities, findings), pairs[0]
 
 
@@ -101,7 +120,7 @@ def _fit_small(posterior: Posterior, draws: Array, probe: Probe, max_probes: int
 
 def _fit_large(posterior: Posterior, draws: Any, probe: Probe, max_probes: int, dense: bool) -> Fit:
     """Gradients are taken only at the draws that train, since they are as large as the draws."""
-    arrays: Any = np if loops.is_eager(posterior) else jnp
+    arrays: Any = np if is_eager(posterior) else jnp
     rows = arrays.asarray(draws).reshape(-1, draws.shape[-1])
     held_out, training = fold_rows(np.arange(len(rows)).reshape(draws.shape[:2]), 2)
     count = min(len(training), max(_FEWEST_TRAINING_ROWS, _TRAINING_ELEMENTS // rows.shape[1]))
@@ -121,7 +140,7 @@ def _fit_large(posterior: Posterior, draws: Any, probe: Probe, max_probes: int, 
     return Fit(best, (), log_densities.reshape(draws.shape[:2]), findings)
 
 
-@compiled
+@light
 def _split(
     draws: Array, log_densities: Array, gradients: Array
 ) -> tuple[list[tuple[Sample, Sample]], Findings]:
@@ -133,7 +152,5 @@ def _split(
     return [(second, first), (first, second)], lacking
 
 
-@compiled
-def _fit_fold(pair: tuple[Sample, Sample]) -> tuple[Sampler, Array]:
-    flow, held_out_ratios = fit_flow(*pair)
-    return Sampler(flow, flow.inverse_matrices()), held_out_ratios
+def _fit_fold(pair: tuple[Sample, Sample]) -> FlowFit:
+    return fit_flow(*pair)

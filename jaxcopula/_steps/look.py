@@ -12,13 +12,12 @@ from jax import Array
 from jaxcopula._checks import Check, Findings, Severity
 from jaxcopula._modes.chains import empty_chains
 from jaxcopula._modes.scout import BATCH, MAX_SHAPED_DIMENSION, Effort, Scouting, scout
-from jaxcopula._numerics.staging import compiled
+from jaxcopula._numerics.staging import light
 from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._posterior.prior import flat_rows, prior_draws
 from jaxcopula._posterior.screening import draws_needed
 from jaxcopula._structure.probe import Probe
 from jaxcopula._symmetry.copies import Copies, find_copies
-from jaxcopula._symmetry.fold import log_weights
 from jaxcopula._symmetry.moves import Space
 
 _MOST_FOR_SYMMETRIES = 4000
@@ -34,7 +33,7 @@ class Lookout:
     def __init__(self, key: Array, posterior: Posterior) -> None:
         self.posterior, dimension = posterior, len(posterior.start)
         self.batch = BATCH if dimension <= _SMALL_BATCH_DIMENSION else BATCH // 4
-        self.probe = Probe(posterior.target, self.batch)
+        self.probe = Probe(posterior.target)
         self._key, seed = _split(key)
         self.rng = np.random.default_rng(np.asarray(seed))
 
@@ -60,7 +59,7 @@ class Lookout:
         found = scout(self.rng, self.probe, chains, from_prior, starts, gather, effort)
         if found is None or found.peaks is None or copies is None:
             return found
-        weights = np.asarray(log_weights(copies.fold(blank.dtype), found.peaks.points)[0])
+        weights = Probe(copies.fold(blank.dtype)).log_densities(found.peaks.points)
         return found._replace(
             peaks=found.peaks._replace(log_masses=found.peaks.log_masses + weights)
         )
@@ -144,7 +143,7 @@ def _without_empty_chains(
     return np.delete(chains, empty, axis=0), findings
 
 
-@compiled
+@light
 def _split(key: Array) -> tuple[Array, Array]:
     own = jax.random.fold_in(key, 2**31 - 2)  # blocks of proposals count up from 0
     return own, jax.random.key_data(own)

@@ -1,13 +1,12 @@
-"""Evaluating a density at any number of points, in chunks of one shape, and keeping count."""
+"""Evaluating a density at rows of points, and keeping count."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxcopula._numerics import loops
-from jaxcopula._posterior.target import HostTarget, Target, evaluate, evaluate_with_gradients
+from jaxcopula._numerics.staging import is_eager
+from jaxcopula._posterior.target import Target, evaluate, evaluate_rows, evaluate_with_gradients
 
 
 class Sample(NamedTuple):
@@ -19,21 +18,23 @@ class Sample(NamedTuple):
 
 
 class Probe:
-    def __init__(self, target: Target, chunk_size: int | None = None) -> None:
-        self._target, self._chunk_size = target, chunk_size
+    """Outside `jit`, its results are NumPy's."""
+
+    def __init__(self, target: Target, traced_chunk_size: int | None = None) -> None:
+        self._target, self._chunk_size = target, traced_chunk_size
         self.num_gradients = 0
 
     def log_densities(self, points: Any) -> Any:
-        return self._evaluate(evaluate, points)
+        if is_eager((self._target, points)):
+            return evaluate_rows(self._target, np.asarray(points), False)[0]
+        return loops.in_chunks(evaluate, self._target, points, self._chunk_size)
 
     def sample(self, points: Any) -> Sample:
         self.num_gradients += len(points)
-        return Sample(points, *self._evaluate(evaluate_with_gradients, points))
-
-    def _evaluate(self, function: Callable[[Target, Any], Any], points: Any) -> Any:
-        if isinstance(self._target, HostTarget):  # it has nothing to compile, and padding costs
-            return jax.device_get(function(self._target, points))
-        return loops.in_chunks(function, self._target, points, self._chunk_size)
+        if is_eager((self._target, points)):
+            return Sample(points, *evaluate_rows(self._target, np.asarray(points), True))
+        found = loops.in_chunks(evaluate_with_gradients, self._target, points, self._chunk_size)
+        return Sample(points, *found)
 
     def changes(self, point: np.ndarray, gradient: np.ndarray, moves: Any) -> np.ndarray:
         """How far the gradient falls along each of a matrix's rows; 0 where that is not known.

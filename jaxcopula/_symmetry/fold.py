@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from jaxcopula._numerics.staging import compiled, pytree_dataclass
+from jaxcopula._numerics.staging import pytree_dataclass
 from jaxcopula._posterior.coordinates import Coordinates
-from jaxcopula._posterior.target import HostTarget, Target
+from jaxcopula._posterior.target import SumOfTargets, Target
 from jaxcopula._symmetry.moves import entries_of
 
 
@@ -70,7 +70,12 @@ class Fold:
     labellers: tuple[Labeller, ...]
     directions: Any  # (mirror, dimension): the log odds of keeping a sign are linear in a point
 
-    def log_weight(self, flat: Array) -> Array:
+    @property
+    def batch_size(self) -> None:
+        return None
+
+    def __call__(self, flat: Array) -> Array:
+        """log(G P(flat))."""
         total = jnp.sum(math.log(2) + jax.nn.log_sigmoid(self.directions @ flat))
         if self.labellers:
             entries, _ = entries_of(self.coordinates, flat)
@@ -78,36 +83,4 @@ class Fold:
         return total.astype(flat.dtype)
 
     def applied_to(self, target: Target) -> Target:
-        return (_FoldedOnHost if isinstance(target, HostTarget) else _Folded)(target, self)
-
-
-@pytree_dataclass
-class _Folded:
-    whole: Target
-    fold: Fold
-
-    @property
-    def batch_size(self) -> int | None:
-        return self.whole.batch_size
-
-    def __call__(self, flat: Array) -> Array:
-        return self.whole(flat) + self.fold.log_weight(flat)
-
-
-@pytree_dataclass
-class _FoldedOnHost(HostTarget):
-    whole: Any
-    fold: Fold
-
-    def log_densities(self, points: Array) -> Array:
-        return self.whole.log_densities(points) + log_weights(self.fold, points)[0]
-
-    def log_densities_and_gradients(self, points: Array) -> tuple[Array, Array]:
-        parts = self.whole.log_densities_and_gradients(points), log_weights(self.fold, points)
-        return jax.tree.map(jnp.add, *parts)
-
-
-@compiled
-def log_weights(fold: Fold, points: Array) -> tuple[Array, Array]:
-    """And their gradients."""
-    return jax.vmap(jax.value_and_grad(fold.log_weight))(points)
+        return SumOfTargets(target, self)

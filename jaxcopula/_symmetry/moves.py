@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxcopula._numerics import loops
-from jaxcopula._numerics.staging import compiled
+from jaxcopula._numerics.staging import compiled, light
 from jaxcopula._posterior.coordinates import Coordinates, entry_names, leaf_names, split_flat
 from jaxcopula._structure.probe import Probe
 
@@ -90,12 +90,12 @@ def _position(coordinates: Coordinates, flat: Array) -> Any:
     return coordinates.constrain(flat)[0]
 
 
-@compiled
+@light
 def _entries(coordinates: Coordinates, rows: Array) -> tuple[Array, Array]:
     return jax.vmap(entries_of, (None, 0))(coordinates, rows)
 
 
-@compiled
+@light
 def _flat(shared: tuple[Coordinates, Array], rows: Array) -> Array:
     coordinates, point = shared
     structure: Any

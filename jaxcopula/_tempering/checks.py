@@ -11,7 +11,7 @@ from jaxcopula._bridge.verdict import Verdict
 from jaxcopula._checks import Check, Findings, Severity
 from jaxcopula._modes.peaks import Peaks
 from jaxcopula._numerics.loops import arrays_for
-from jaxcopula._numerics.staging import compiled
+from jaxcopula._numerics.staging import light
 from jaxcopula._tempering.smc import NUM_RUNS, Population
 
 _MOST_SPREAD = 1.0  # of the runs' log evidences
@@ -57,7 +57,7 @@ TEMPERED = Check(
 )
 
 
-@compiled
+@light
 def check_arrival(population: Population) -> Findings:
     exponent = population.kernel.exponent
     empty = ~jnp.all(jnp.isfinite(population.log_evidences))
@@ -89,7 +89,7 @@ def _sure_mass(peaks: Peaks | None) -> Any:
     return xp.where(is_sure, top + xp.log(xp.sum(masses) + 1e-30), -xp.inf)
 
 
-@compiled
+@light
 def _check_runs(
     population: Population,
     spent: Array,

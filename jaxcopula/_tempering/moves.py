@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcopula._numerics import loops
-from jaxcopula._numerics.staging import compiled
+from jaxcopula._numerics.staging import compiled, light
 from jaxcopula._posterior.target import Target, evaluate_with_gradients
 from jaxcopula._structure.probe import Sample
 from jaxcopula._tempering.reference import Reference
@@ -69,7 +69,7 @@ def log_target(kernel: Kernel, at: Sample) -> tuple[Array, Array]:
     )
 
 
-@compiled
+@light
 def suited_to(kernel: Kernel, particles: Sample) -> Kernel:
     """Take the metric from the gradients. The particles' own spread would span several modes."""
     slopes = log_target(kernel, particles)[1].reshape(-1, particles.points.shape[-1])

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr
 
-from jaxcopula._numerics.staging import compiled
+from jaxcopula._numerics.staging import light
 
 _LOGISTIC_RANGE = 4.39  # between the first and the ninth decile
 
@@ -32,7 +32,7 @@ class Reference(NamedTuple):
         return self.centre + self.scale * jnp.sign(normals) * jnp.log((1 - tail) / tail)
 
 
-@compiled
+@light
 def fit_reference(rows: Array) -> Reference:
     finite = jnp.where(jnp.isfinite(rows), rows, jnp.nan)
     low, middle, high = jnp.nanquantile(finite, jnp.array([0.1, 0.5, 0.9], rows.dtype), axis=0)

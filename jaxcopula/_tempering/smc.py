@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxcopula._numerics import loops
-from jaxcopula._numerics.staging import compiled
+from jaxcopula._numerics.staging import compiled, light
 from jaxcopula._posterior.target import Target
 from jaxcopula._progress import show_progress
 from jaxcopula._structure.probe import Sample
@@ -95,7 +95,7 @@ def fresh_noise(key: Array, point: Array) -> tuple[Array, Array]:
     return later, noise.reshape(NUM_RUNS, NUM_PARTICLES, -1)
 
 
-@compiled
+@light
 def _begin(noise: Array, reference: Reference) -> tuple[Kernel, Array]:
     dimension, zero = len(reference.centre), jnp.zeros((), reference.centre.dtype)
     # Enough stretches to give one to each seed of a mixture.
@@ -105,19 +105,19 @@ def _begin(noise: Array, reference: Reference) -> tuple[Kernel, Array]:
     return kernel, reference.push(noise[..., 2:])
 
 
-@compiled
+@light
 def _population(key: Array, kernel: Kernel, particles: Sample) -> Population:
     values = particles.log_densities
     zeros = jnp.zeros_like(values[:, 0])
     return Population(key, kernel, particles, zeros, jnp.int32(0), jnp.int32(values.size))
 
 
-@compiled
+@light
 def _is_unfinished(exponent: Array, num_levels: Array, log_evidences: Array) -> Array:
     return (exponent < 1) & (num_levels < MAX_LEVELS) & jnp.all(jnp.isfinite(log_evidences))
 
 
-@compiled
+@light
 def _reweighted(state: Population) -> Population:
     """Raise the exponent as far as the particles can follow, and resample each run."""
     from blackjax.smc import resampling  # slow to import

@@ -16,7 +16,7 @@ from jaxcopula._bridge.folds import fold_rows
 from jaxcopula._densities.mixture import Mixture
 from jaxcopula._fitting.mixture import refit, with_weights
 from jaxcopula._numerics import loops
-from jaxcopula._numerics.staging import compiled
+from jaxcopula._numerics.staging import compiled, light
 from jaxcopula._posterior.target import Target
 from jaxcopula._structure.probe import Sample
 from jaxcopula._tempering.moves import Kernel, evaluated, suited_to, times_each, where
@@ -76,7 +76,7 @@ def stir(target: Target, population: Population, mixture: Mixture) -> Stirred:
     return loops.repeat(_NUM_ROUNDS, one_round, _blank(population, mixture))
 
 
-@compiled
+@light
 def _blank(population: Population, mixture: Mixture) -> Stirred:
     points, values, _ = population.particles
     draws = jnp.repeat(points[:, :, None], _SNAPSHOTS, axis=2)
@@ -85,7 +85,7 @@ def _blank(population: Population, mixture: Mixture) -> Stirred:
     return Stirred(population, mixture, draws, log_densities, unknown)
 
 
-@compiled
+@light
 def _recorded(state: Stirred) -> Stirred:
     def pushed(old: Array, new: Array) -> Array:
         return jnp.concatenate([old[:, :, 1:], new[:, :, None]], axis=2)
@@ -96,7 +96,7 @@ def _recorded(state: Stirred) -> Stirred:
     )
 
 
-@compiled
+@light
 def _sow(noise: Array, kernel: Kernel, seeds: Mixture) -> tuple[Kernel, Array]:
     in_use = jnp.isfinite(seeds.log_weights)
     turns = jnp.arange(len(kernel.colourings)) % jnp.maximum(jnp.sum(in_use), 1)
@@ -108,7 +108,7 @@ def _sow(noise: Array, kernel: Kernel, seeds: Mixture) -> tuple[Kernel, Array]:
     return kernel, points.reshape(offsets.shape)
 
 
-@compiled
+@light
 def _settled(seeds: Mixture, draws: Array, log_densities: Array) -> Mixture:
     rows = jnp.where(jnp.isfinite(log_densities)[..., None], draws, draws[0, 0, 0])
     return refit(seeds, rows.reshape(-1, rows.shape[-1]))
@@ -139,7 +139,7 @@ def _jumped(state: Stirred, proposal: Mixture, new: Sample, noise: Array) -> Sti
     return state._replace(population=population, log_masses=log_masses)
 
 
-@compiled
+@light
 def _refitted(state: Stirred) -> Stirred:
     runs = state.draws.reshape(NUM_RUNS, -1, state.draws.shape[-1])
     population = state.population

@@ -10,7 +10,7 @@ from jax import Array
 from jaxcopula._arguments import require_count
 from jaxcopula._densities.normal import Normal
 from jaxcopula._numerics import scatter, student_t
-from jaxcopula._numerics.staging import compiled, is_concrete
+from jaxcopula._numerics.staging import compiled, is_concrete, light
 
 __all__ = ["log_density", "sample"]
 
@@ -83,7 +83,7 @@ def _log_density(offset: Array, skewness: Array, dof: Array, scale: Array | None
     return jnp.log(2.0) + symmetric + student_t.log_cdf(slant, dof + dimension)
 
 
-@compiled(static_argnames="count")
+@light(static_argnames="count")
 def _sample(key: Array, count: int, skewness: Array, dof: Array, scale: Array | None) -> Array:
     """X given X_0 > 0, where (X_0, X) is multivariate t: by symmetry, X_0 is taken as |X_0|."""
     hidden_key, normal_key, scale_key = jax.random.split(key, 3)

@@ -8,22 +8,40 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jaxcopula._fitting.architecture import Architecture
+from jaxcopula._fitting.architecture import design
 from jaxcopula._fitting.scores import Frame
 from jaxcopula._numerics import student_t
 
 SIZE = 9  # enough for blocks of several coordinates
 
 
-@jax.jit
-def random_flow(seed):
+@jax.jit(static_argnums=1)
+def random_network(seed, size):
     upper = jnp.triu(jnp.ones((SIZE, SIZE))) + jnp.eye(SIZE)
     ones = jnp.ones(SIZE)
-    architecture = Architecture(
-        Frame(ones, 3 * ones, upper, jnp.linalg.inv(upper), SIZE * np.log(2))
-    )
-    noise = jax.random.normal(jax.random.key(seed), architecture.start.shape)
-    return architecture.flow(architecture.start + 0.1 * architecture.strides * noise)
+    frame = Frame(ones, 3 * ones, upper, jnp.linalg.inv(upper), SIZE * np.log(2))
+    _, start, strides = design(frame, size)
+    noise = jax.random.normal(jax.random.key(seed), strides.shape)
+    return start._replace(weights=start.weights + 0.1 * strides * noise)
+
+
+@jax.jit
+def random_flow(seed):
+    return random_network(seed, SIZE).cropped(SIZE)
+
+
+@jax.jit
+def padded_and_cropped(network, points):
+    padded = jnp.pad(points, ((0, 0), (0, len(network.frame.centre) - SIZE)))
+    return network.flow().log_prob(padded), network.cropped(SIZE).log_prob(points)
+
+
+@given(st.integers(0, 2**31 - 1))
+def test_spare_coordinates_change_nothing(seed):
+    points = np.random.default_rng(seed).normal(size=(5, SIZE))
+    padded, cropped = padded_and_cropped(random_network(seed, 16), points)
+    assert np.isfinite(cropped).all()
+    np.testing.assert_allclose(padded, cropped, rtol=1e-10)
 
 
 @jax.jit

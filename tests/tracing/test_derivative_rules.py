@@ -11,7 +11,8 @@ from scipy import stats
 
 import jaxcopula as jc
 from jaxcopula._numerics.curvature import difference_product
-from jaxcopula._posterior.target import evaluate, hessian_at, log_density
+from jaxcopula._posterior.launches import log_density
+from jaxcopula._posterior.target import evaluate, hessian_at
 from tests.problems import CORRELATED, KEY, assert_nothing_compiles, assert_right
 
 WEIGHT = 1.0

@@ -31,7 +31,7 @@ from jaxcopula._interop.numpyro.traces import (
 from jaxcopula._interop.priors.families import are_swept
 from jaxcopula._interop.priors.verdict import judge_priors
 from jaxcopula._interop.sites import Sites
-from jaxcopula._numerics.staging import compiled, is_concrete
+from jaxcopula._numerics.staging import is_concrete, light
 from jaxcopula._posterior.transforms import Shape
 from jaxcopula._tracing.frozen import Frozen, freeze
 
@@ -135,7 +135,7 @@ def _unmasked(value: Any, masks: list[Any]) -> np.ndarray:
     return value[np.all(masks, axis=0)]
 
 
-@compiled
+@light
 def _evaluate(program: Frozen) -> Any:
     return program(None)
 

@@ -19,7 +19,7 @@ from jaxcopula._interop.priors.verdict import (
     where_resolved,
 )
 from jaxcopula._numerics.eager import at_once
-from jaxcopula._numerics.staging import compiled, is_concrete
+from jaxcopula._numerics.staging import is_concrete, light
 from jaxcopula._posterior.transforms import Shape
 from jaxcopula._tracing.frozen import Frozen, freeze
 
@@ -98,6 +98,6 @@ def _run(program: Frozen, argument: Any) -> Any:
         return jax.device_get(_call(program, argument))
 
 
-@compiled
+@light
 def _call(program: Frozen, argument: Any) -> Any:
     return program(argument)
