@@ -6,7 +6,8 @@ are. BlackJAX's kernel has no use here: it would recompute the gradient at every
 Without gradients the same move is Crank and Nicolson's, which is slower and as valid.
 """
 
-from typing import NamedTuple
+import time
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from jaxcopula._annealing.path import LONGEST, NUM_KNOTS, Path, Survey, core_spr
 from jaxcopula._densities.transport import Transport
 from jaxcopula._numerics import loops
 from jaxcopula._numerics.staging import compiled, is_eager, light
-from jaxcopula._posterior.target import Target, evaluate_rows, evaluate_with_gradients
+from jaxcopula._posterior.target import Target, evaluate_with_gradients, needs_own_program
 from jaxcopula._progress import Advance
 
 # Steps adapt to the acceptance of moves that end in the support, and moves to the share that do.
@@ -25,6 +26,7 @@ _RATES_SOUGHT = (0.75, 0.6)
 _JITTER = 0.4
 # Some moves are up to a hundred times shorter, which frees a particle from a steep corner.
 _SHARE_SHORT, _LOG_SHORTEST = 0.15, -4.6
+_SECONDS_A_LAUNCH = 0.25  # so that progress shows, and Ctrl-C is heard
 
 
 class Ends(NamedTuple):
@@ -69,7 +71,7 @@ class State(NamedTuple):
 
 
 class _Flight(NamedTuple):
-    """A move in progress. The density is evaluated between its stages, by its own program."""
+    """A move in progress. The density is evaluated between its stages."""
 
     at: Particles
     momenta: Array
@@ -81,23 +83,37 @@ class _Flight(NamedTuple):
 
 
 def sweep(key: Array, ends: Ends, plan: Plan, draws: Array, advance: Advance) -> State:
+    state = _start(key, ends.transport, ends.columns, draws)
+    if not is_eager((key, ends, plan, draws)):
+        return _descend(key, ends, plan, state, plan.num_levels)
+    # Going back to the host for each of thousands of small steps takes up to four times as long as
+    # compiling the density into the loop. So that is done only where its own program is needed.
+    descend = _levels if needs_own_program(ends.target, draws[0]) else _descend
+    done, stride, total = 0, 1, int(plan.num_levels)
+    while done < total:
+        started, stop = time.monotonic(), min(done + stride, total)
+        state = jax.block_until_ready(descend(key, ends, plan, state, np.int32(stop)))
+        advance(stop - done)
+        done, stride = stop, stride * (2 if time.monotonic() < started + _SECONDS_A_LAUNCH else 1)
+    return state
+
+
+def _levels(key: Array, ends: Ends, plan: Plan, state: State, stop: Any) -> State:
     target, transport, columns = ends
 
     def leapfrog(flight: _Flight) -> _Flight:
         flight, points = _drifted(transport, flight)
-        if is_eager(points):
-            return _kicked(
-                transport, columns, flight, *evaluate_rows(target, np.asarray(points), True)
-            )
         return _kicked(transport, columns, flight, *evaluate_with_gradients(target, points))
 
     def level(state: State) -> State:
         """Move at this b, and then weigh the way to the next. Level 0 only evaluates the start."""
-        advance(1)
         flight = _launched(key, transport, plan, state)
         return _landed(transport, plan, state, loops.repeat(flight.num_leapfrogs, leapfrog, flight))
 
-    return loops.repeat(plan.num_levels, level, _start(key, transport, columns, draws))
+    return loops.repeat(stop - state.level, level, state)
+
+
+_descend = compiled(_levels)
 
 
 @light

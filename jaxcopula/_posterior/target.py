@@ -20,7 +20,7 @@ from jaxcopula._numerics.staging import (
     static_field,
 )
 from jaxcopula._posterior.coordinates import Coordinates
-from jaxcopula._posterior.launches import launch, log_density, log_density_and_gradient
+from jaxcopula._posterior.launches import launch, log_density, log_density_and_gradient, plan_for
 from jaxcopula._tracing.density import FrozenDensity, freeze_density
 from jaxcopula._tracing.frozen import as_pytree
 
@@ -134,6 +134,14 @@ def evaluate_rows(target: Target, rows: np.ndarray, with_gradients: bool) -> tup
 
 def is_on_host(target: Target) -> bool:
     return isinstance(target.whole if isinstance(target, SumOfTargets) else target, HostTarget)
+
+
+def needs_own_program(target: Target, point: Any) -> bool:
+    """Whether it runs on the host or on several devices, which it cannot inside another stage."""
+    if isinstance(target, SumOfTargets):
+        return needs_own_program(target.whole, point)
+    kind = jax.ShapeDtypeStruct(point.shape, point.dtype)
+    return is_on_host(target) or plan_for(target, kind).mesh is not None
 
 
 def _at_points(target: Target, points: Array, with_gradients: bool) -> tuple[Array, Any]:
