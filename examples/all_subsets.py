@@ -49,6 +49,7 @@ names = [" + ".join(itertools.compress(factors, mask)) or "intercept only" for m
 comparison = jc.compare(results, names=names)
 print(comparison)
 
-probabilities = np.array([comparison[name]["probability"] for name in names])
-for factor, inclusion in zip(factors, probabilities @ masks, strict=True):
-    print(f"P({factor} is in the model) = {inclusion:.2f}")
+print("\npredictor       probability  inclusion Bayes factor")
+for factor, column in zip(factors, masks.T, strict=True):
+    group = comparison.inclusion(itertools.compress(names, column))
+    print(f"{factor:16}{group.probability:11.2f}{group.bayes_factor:24.2f}")

@@ -12,17 +12,21 @@ from jaxcopula._estimators.bridges import copula_bridge, laplace_bridge
 from jaxcopula._estimators.candidate import gaussian_copula, laplace_metropolis, t_copula
 from jaxcopula._estimators.evidence import evidence
 from jaxcopula._estimators.laplace import copula_laplace, laplace
+from jaxcopula._estimators.sensitivity import sensitivity
 from jaxcopula._estimators.warp import warp_bridge
+from jaxcopula._interop.bambi import from_bambi
 from jaxcopula._interop.callable import from_callable
 from jaxcopula._interop.export import to_blackjax, to_numpyro, to_tfp
 from jaxcopula._interop.numpyro.adapter import from_numpyro
 from jaxcopula._interop.pymc.adapter import from_pymc
+from jaxcopula._interop.stan.adapter import from_stan
 from jaxcopula._interop.tfp.adapter import from_tfp
 from jaxcopula._posterior.build import from_draws, from_logdensity
 from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._replicate import load_replicates, replicate
 from jaxcopula._report.bayes_factor import BayesFactor, bayes_factor
 from jaxcopula._report.comparison import Comparison, compare
+from jaxcopula._report.inclusion import Inclusion
 from jaxcopula._report.storage import load, save
 from jaxcopula._result import Evidence
 
@@ -34,6 +38,7 @@ __all__ = [
     "Evidence",
     "EvidenceWarning",
     "GibbsBlock",
+    "Inclusion",
     "LatentBlock",
     "MetropolisBlock",
     "Posterior",
@@ -44,11 +49,13 @@ __all__ = [
     "copula_bridge",
     "copula_laplace",
     "evidence",
+    "from_bambi",
     "from_callable",
     "from_draws",
     "from_logdensity",
     "from_numpyro",
     "from_pymc",
+    "from_stan",
     "from_tfp",
     "gaussian_copula",
     "integrate_out",
@@ -60,6 +67,7 @@ __all__ = [
     "load_replicates",
     "replicate",
     "save",
+    "sensitivity",
     "t_copula",
     "to_blackjax",
     "to_numpyro",

@@ -82,6 +82,7 @@ def conclude(
     findings: Findings,
     std_error: Array | None = None,
     draws: Array | None = None,
+    source: str | None = None,
 ) -> Evidence:
     """The last step of an estimator. Leave `std_error` out if the method cannot measure it."""
     result = announce(
@@ -92,6 +93,7 @@ def conclude(
         Approximation(density, posterior.coordinates, posterior.start),
         posterior.coordinates.names,
         posterior.data_fingerprint,
+        source,
     )
     if draws is None:
         return result
@@ -111,6 +113,7 @@ def announce(
     approximation: Approximation | None = None,
     parameter_names: tuple[str, ...] = (),
     data_fingerprint: Any = None,
+    source: str | None = None,
 ) -> Evidence:
     """Build the result; on concrete values, raise if it is unusable and warn once if doubtful."""
     std_error, numerical = _check_number(
@@ -121,7 +124,7 @@ def announce(
     if is_concrete(findings) and (
         messages := findings.messages(parameter_names, Severity.DOUBTFUL, Severity.CAUTION)
     ):
-        warn(f"{method}: " + "\n".join(messages))
+        warn(f"{source or method}: " + "\n".join(messages))
     fingerprint: Any = np.uint32(0) if data_fingerprint is None else data_fingerprint
     return Evidence(
         log_evidence,

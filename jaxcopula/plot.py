@@ -14,14 +14,16 @@ from jaxcopula._posterior.coordinates import entry_names, leaf_names
 from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._report.bayes_factor import require_evidence
 from jaxcopula._report.comparison import Comparison, compare
+from jaxcopula._report.curve import trace_curve
 from jaxcopula._result import Evidence
 from jaxcopula._text import printable
 
-__all__ = ["comparison", "margins", "overlap"]
+__all__ = ["comparison", "margins", "overlap", "sensitivity"]
 
 # Distinct under the common kinds of colour blindness.
 _DRAWS, _FITTED, _DOUBTFUL = "#0072B2", "#E69F00", "#D55E00"
 _DEFAULT_MARGINS = 12
+_LARGEST_RATIO = 100  # in nats: beyond it a Bayes factor is shown as its logarithm
 _FITTED_ENTRIES = 2_000_000  # numbers sampled from a fitted density to draw its margins
 
 
@@ -142,6 +144,64 @@ def overlap(result: Evidence, *, ax: Any = None) -> Any:
     ax.spines[["left", "top", "right"]].set_visible(False)
     ax.margins(y=0.25)
     ax.legend(loc="upper left", frameon=False, fontsize="small")
+    return ax.figure
+
+
+def sensitivity(
+    results: Mapping[Any, Evidence],
+    against: Evidence | Mapping[Any, Evidence] | None = None,
+    *,
+    sampled: Any = None,
+    xlabel: str = "scale of the prior",
+    ax: Any = None,
+) -> Any:
+    """The log evidence, or a Bayes factor, along a prior's scale, with its 95% Monte Carlo band.
+
+    Args:
+        results: What `jc.sensitivity` returned. Labels that are numbers set the axis, which is
+            logarithmic if they are positive and span a factor of ten. Others are shown in order.
+        against: Another model's result, or its results under the same labels. The Bayes factor
+            in favour of `results` is then shown.
+        sampled: The scale or the label of the prior that was sampled, which is marked. By default
+            it is the alternative that equals the sampled model, if there is one.
+        xlabel: The title of the horizontal axis.
+        ax: The matplotlib axes to draw on. By default, those of a new figure.
+    """
+    curve = trace_curve(results, against, sampled)
+    ax = ax or _subplots(figsize=(6.5, 3.8))[1]
+    shown = np.exp if curve.is_ratio and np.max(np.abs(curve.values)) < _LARGEST_RATIO else np.array
+    low, middle, high = (shown(curve.values + z * curve.errors) for z in (-1.96, 0, 1.96))
+    if curve.names is None:
+        ax.plot(curve.places, middle, color=_DRAWS)
+        ax.fill_between(curve.places, low, high, color=_DRAWS, alpha=0.25, linewidth=0)
+        if curve.places[0] > 0 and curve.places[-1] >= 10 * curve.places[0]:
+            ax.set_xscale("log")
+            ax.xaxis.set_major_formatter("{x:g}")
+    else:
+        ax.vlines(curve.places, low, high, color=_DRAWS)
+        ax.set_xticks(curve.places, map(_label, curve.names))
+    styles = (
+        (curve.reliable, "o", _DRAWS, "estimate and 95% interval"),
+        (~curve.reliable, "X", _DOUBTFUL, "not reliable"),
+    )
+    for chosen, marker, colour, label in styles:
+        if chosen.any():
+            size = 4 if marker == "o" else 9
+            ax.plot(
+                curve.places[chosen], middle[chosen], marker, color=colour, ms=size, label=label
+            )
+    if curve.sampled is not None:
+        ax.axvline(curve.sampled, color=_FITTED, linestyle="--", zorder=0, label="sampled prior")
+    if curve.is_ratio:
+        ax.axhline(shown(0), color="0.6", linewidth=1, zorder=0)
+    if shown is np.exp:
+        ax.set_yscale("log")
+        ax.yaxis.set_major_formatter("{x:g}")
+    ratio = "Bayes factor" if shown is np.exp else "log Bayes factor"
+    ax.set(xlabel=_label(xlabel), ylabel=ratio if curve.is_ratio else "log evidence")
+    ax.grid(color="0.93")
+    ax.set_axisbelow(True)
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small")
     return ax.figure
 
 

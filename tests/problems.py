@@ -144,18 +144,25 @@ def estimate_quietly(method, posterior, key=KEY, **options):
 
 
 @contextlib.contextmanager
-def assert_nothing_compiles():
+def compilations():
+    """The names of the programs that are compiled, or read from a cache, within the block."""
     compiled = []
 
     def record(event, duration, **details):
         if "backend_compile" in event:
-            compiled.append(details)
+            compiled.append(details["fun_name"])
 
     jax.monitoring.register_event_duration_secs_listener(record)
     try:
-        yield
+        yield compiled
     finally:
         jax.monitoring.unregister_event_duration_listener(record)
+
+
+@contextlib.contextmanager
+def assert_nothing_compiles():
+    with compilations() as compiled:
+        yield
     assert not compiled
 
 

@@ -17,7 +17,7 @@ def run(name):
     return runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
 
 
-@pytest.mark.parametrize("library", ["blackjax", "pymc", "tfp", "emcee"])
+@pytest.mark.parametrize("library", ["blackjax", "pymc", "tfp", "emcee", "smc", "stan"])
 def test_eight_schools(library):
     result = run(f"{library}_schools")["result"]
     assert result.reliable

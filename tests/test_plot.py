@@ -69,3 +69,30 @@ def test_a_result_without_what_the_plot_needs(fit):
         jc.plot.overlap(result(0))
     with pytest.raises(ValueError, match="no fitted density"):
         jc.plot.margins(result(0), fit[1])
+
+
+def test_sensitivity_is_drawn_along_the_scale_with_its_band_and_the_sampled_prior():
+    results = {
+        10: result(-3.0, 0.1),
+        0.1: result(-2.0, 0.1),
+        "1": result(-1.0, 0.1, reliable=False),
+    }
+    (ax,) = jc.plot.sensitivity(results, sampled=1).axes
+    assert (ax.get_xscale(), ax.get_ylabel()) == ("log", "log evidence")
+    np.testing.assert_array_equal(ax.lines[0].get_xydata(), [[0.1, -2], [1, -1], [10, -3]])
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].min() == pytest.approx(-3.196)
+    marked = {line.get_label(): list(line.get_xdata()) for line in ax.lines}
+    assert marked["sampled prior"] == [1, 1] and marked["not reliable"] == [1]
+
+
+def test_sensitivity_of_a_bayes_factor_under_named_priors():
+    results = {"$narrow$": result(-2.0), "wide": result(-3.0)}
+    figure = jc.plot.sensitivity(results, result(-2.5), sampled="wide")
+    figure.savefig(io.BytesIO())
+    (ax,) = figure.axes
+    assert [label.get_text() for label in ax.get_xticklabels()] == [r"\$narrow\$", "wide"]
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), np.exp([0.5, -0.5]))
+    with pytest.raises(ValueError, match="no result for 'wide'"):
+        jc.plot.sensitivity(results, {"$narrow$": result(0)})
+    with pytest.raises(ValueError, match="sampled is 'other'"):
+        jc.plot.sensitivity(results, sampled="other")

@@ -136,8 +136,8 @@ def _imbalance(ratios: LogRatios, log_odds: Array, estimate: Array) -> tuple[Arr
         return top + jnp.log(total), 1 - jnp.exp(top) * jnp.sum(scaled**2) / total
 
     draw_side, proposal_side = map(log_sum_and_slope, _log_terms(ratios, log_odds, estimate))
-    sizes = jnp.asarray(ratios.draws.size / (ratios.num_blocks * ratios.proposals[0].size))
-    offset = log_odds + jnp.log(sizes).astype(log_odds.dtype)
+    num_proposals = jnp.asarray(ratios.num_blocks * ratios.proposals[0].size, log_odds.dtype)
+    offset = log_odds + jnp.log(ratios.draws.size / num_proposals)
     return proposal_side[0] - draw_side[0] + offset, proposal_side[1] + draw_side[1]
 
 

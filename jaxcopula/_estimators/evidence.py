@@ -1,20 +1,14 @@
 """The default estimator: a bridge to the closest density that we can fit, annealed if need be."""
 
-import jax
 from jax import Array
 
 from jaxcopula._arguments import require_key
 from jaxcopula._posterior.posterior import Posterior, key_first, require_posterior
 from jaxcopula._progress import show_progress
 from jaxcopula._result import Evidence, conclude
-from jaxcopula._steps.anneal import refine
-from jaxcopula._steps.apart import separate_groups, summed_over
-from jaxcopula._steps.bridge import bridge
-from jaxcopula._steps.budget import Budget, make_budget
-from jaxcopula._steps.explore import Outcome, from_prior
-from jaxcopula._steps.fit import compile_flows_ahead, fit_density
-from jaxcopula._steps.look import look
-from jaxcopula._steps.missed import include_missed
+from jaxcopula._steps.budget import make_budget
+from jaxcopula._steps.explore import from_prior
+from jaxcopula._steps.sequence import from_chains
 
 _QUIET_SECONDS = 3.0
 
@@ -76,7 +70,7 @@ def evidence(
     options = num_proposals, target_error, max_proposals, anneal, max_gradients, search
     budget = make_budget(key, posterior, *options)
     with show_progress("Estimating the evidence", None, delay=_QUIET_SECONDS, hide=not progress):
-        estimate = from_prior if posterior.draws is None else _from_draws
+        estimate = from_prior if posterior.draws is None else from_chains
         verdict, density, draws = estimate(key, posterior, budget)
     return conclude(
         "evidence",
@@ -87,27 +81,3 @@ def evidence(
         findings=verdict.findings,
         draws=draws,
     )
-
-
-def _from_draws(key: Array, posterior: Posterior, budget: Budget) -> Outcome:
-    assert posterior.draws is not None
-    compile_flows_ahead(posterior.draws)
-    sights = look(key, posterior, budget.max_search)
-    if budget.may_temper and (groups := separate_groups(sights)):
-
-        def of_group(number: int, group: Posterior) -> Outcome:
-            searched = sights.num_evaluations * (number == 0)
-            return _bridged(jax.random.fold_in(key, 2**30 + number), group, budget, searched)
-
-        plain = summed_over(groups, sights.posterior, of_group)
-    else:
-        plain = _bridged(key, sights.posterior, budget, sights.num_evaluations)
-    return include_missed(key, sights, plain, budget)
-
-
-def _bridged(key: Array, posterior: Posterior, budget: Budget, num_searched: int) -> Outcome:
-    target, draws = posterior.target, posterior.draws
-    assert draws is not None
-    fit = fit_density(posterior, draws, budget.probes_after(num_searched)).counting(num_searched)
-    verdict = bridge(key, target, draws, fit, budget.after(fit.num_probes, num_searched))
-    return Outcome(refine(key, target, draws, fit, verdict, budget), fit.density)

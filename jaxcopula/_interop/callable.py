@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array
 
 from jaxcopula._arguments import require_count
-from jaxcopula._numerics.staging import compiled, pytree_dataclass, static_field
+from jaxcopula._numerics.staging import light, pytree_dataclass, static_field
 from jaxcopula._posterior.arrays import as_chains
 from jaxcopula._posterior.build import build_posterior, chain_coordinates, unconstrain_draws
 from jaxcopula._posterior.coordinates import Coordinates
 from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._posterior.prior import users_prior
 from jaxcopula._posterior.target import HostTarget
+from jaxcopula._posterior.weights import resample
 from jaxcopula._progress import show_progress
 
 _QUIET_SECONDS = 0.5  # a quicker pass would only flicker
@@ -34,8 +35,9 @@ def from_callable(
     gradient_fn: Callable[..., Any] | None = None,
     progress: bool | None = None,
     starts: Any = None,
+    log_weights: Any = None,
 ) -> Posterior:
-    """Describe a posterior by draws and any Python function, such as NumPy code or a Stan model.
+    """Describe a posterior by draws and any Python function, such as NumPy code.
 
     The function runs on the host, so the estimators that work from draws take this posterior, but
     not inside `jit` or `vmap`. Their fitting and solving are still compiled.
@@ -56,6 +58,7 @@ def from_callable(
         progress: Whether to show a progress bar on standard error. By default it appears in a
             terminal or notebook, for any pass over the points that is slow enough to notice.
         starts: As in `from_draws`. Looking for modes needs `gradient_fn`.
+        log_weights: As in `from_draws`.
     """
     for name, function in ("numpy_fn", numpy_fn), ("gradient_fn", gradient_fn or numpy_fn):
         if not callable(function):
@@ -66,6 +69,7 @@ def from_callable(
     args = tuple(map(_with_arrays_copied, args))
     chains = as_chains(draws, batch_ndims)
     coordinates = chain_coordinates(chains, bounds)
+    chains, findings = resample(chains, log_weights, batch_ndims, len(coordinates.names))
 
     def on_host(function: Callable[..., Any]) -> Callable[[Any, str], Any]:
         size = batch_size if vectorized else None
@@ -74,7 +78,7 @@ def from_callable(
     target = CallableTarget(coordinates, on_host(numpy_fn), gradient_fn and on_host(gradient_fn))
     flat = unconstrain_draws(coordinates, chains)
     prior = users_prior(None, starts, coordinates, flat.dtype)
-    return build_posterior(target, coordinates, draws=flat, prior=prior)
+    return build_posterior(target, coordinates, draws=flat, findings=findings, prior=prior)
 
 
 def _with_arrays_copied(argument: Any) -> Any:
@@ -124,12 +128,12 @@ class CallableTarget(HostTarget):
         return values, _pull_back(self.coordinates, points, gradients)
 
 
-@compiled
+@light
 def _constrain(coordinates: Coordinates, points: Array) -> tuple[Any, Array]:
     return jax.vmap(coordinates.constrain)(points)
 
 
-@compiled
+@light
 def _pull_back(coordinates: Coordinates, points: Array, gradients: Any) -> Array:
     """The chain rule, from gradients in the user's coordinates to flat ones with the Jacobian."""
 

@@ -107,7 +107,7 @@ def is_concrete(tree: Any) -> bool:
 
 
 def is_eager(tree: Any) -> bool:
-    """Whether work on these values gives concrete results. Inside `jit`, not even constants do."""
+    """Whether work on these gives concrete results. Inside `jit`, not even constants do."""
     return is_concrete(tree) and is_concrete(jax.device_put(0))
 
 

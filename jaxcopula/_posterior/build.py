@@ -18,6 +18,7 @@ from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._posterior.prior import Prior, users_prior
 from jaxcopula._posterior.screening import require_dense_size, require_enough_draws, screen_draws
 from jaxcopula._posterior.target import FunctionTarget, Target
+from jaxcopula._posterior.weights import resample
 from jaxcopula._tracing.frozen import Frozen, freeze
 
 INVALID_START = Check(
@@ -38,7 +39,7 @@ def from_logdensity(
     prior_sampler: Callable[[Array], Any] | None = None,
     starts: Any = None,
 ) -> Posterior:
-    """Describe a posterior without draws, for `laplace`, `copula_laplace` or `evidence`.
+    """Describe a posterior without draws, for `laplace`, `evidence` or `sensitivity`.
 
     Args:
         logdensity_fn: Log prior plus log likelihood, as in `from_draws`.
@@ -69,6 +70,7 @@ def from_draws(
     batch_size: int | None = None,
     prior_sampler: Callable[[Array], Any] | None = None,
     starts: Any = None,
+    log_weights: Any = None,
 ) -> Posterior:
     """Describe a posterior by its log density and draws from it.
 
@@ -89,6 +91,8 @@ def from_draws(
         prior_sampler: A JAX function from a key to one position drawn from the prior. `evidence`
             looks there for modes that the draws lack.
         starts: Positions, stacked along a first axis, from which it should also look.
+        log_weights: For draws from SMC or nested sampling, the logarithm of each one's weight, in
+            the shape (draw,) or (chain, draw). They need not be normalised.
 
     Raises:
         ValueError: The draws are misshapen, too few, impossible or degenerate. Inside `jit`,
@@ -96,9 +100,10 @@ def from_draws(
     """
     chains = as_chains(draws, batch_ndims)
     coordinates = chain_coordinates(chains, bounds)
+    chains, weighted = resample(chains, log_weights, batch_ndims, len(coordinates.names))
     flat = unconstrain_draws(coordinates, chains)
     target = function_target(logdensity_fn, args, coordinates, flat.dtype, batch_size)
-    findings = _audit(logdensity_fn, args, coordinates, flat)
+    findings = weighted | _audit(logdensity_fn, args, coordinates, flat)
     prior = users_prior(prior_sampler, starts, coordinates, flat.dtype)
     return build_posterior(target, coordinates, draws=flat, findings=findings, prior=prior)
 

@@ -99,6 +99,16 @@ def bayes_factor(numerator: Evidence, denominator: Evidence) -> BayesFactor:
     """
     require_evidence(numerator, "The numerator")
     require_evidence(denominator, "The denominator")
+    value, error, findings = pair_findings(numerator, denominator)
+    if is_concrete(findings) and (
+        messages := _anywhere(findings).messages((), Severity.DOUBTFUL, Severity.CAUTION)
+    ):
+        warn("bayes_factor: " + "\n".join(messages))
+    return BayesFactor(value, error, findings.is_reliable(), findings)
+
+
+def pair_findings(numerator: Evidence, denominator: Evidence) -> tuple[Any, Any, Findings]:
+    """The log Bayes factor, its error, and what casts doubt on it."""
     arrays = _arrays((numerator, denominator))
 
     def both(field: str) -> list[Any]:
@@ -119,11 +129,7 @@ def bayes_factor(numerator: Evidence, denominator: Evidence) -> BayesFactor:
         {check.name: arrays.broadcast_to(flag, value.shape) for check, flag in flags.items()},
         tuple(flags),
     )
-    if is_concrete(findings) and (
-        messages := _anywhere(findings).messages((), Severity.DOUBTFUL, Severity.CAUTION)
-    ):
-        warn("bayes_factor: " + "\n".join(messages))
-    return BayesFactor(value, error, findings.is_reliable(), findings)
+    return value, error, findings
 
 
 def verdict(reliable: bool, std_error: float) -> str:

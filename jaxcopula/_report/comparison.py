@@ -3,7 +3,7 @@
 import csv
 import dataclasses
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -19,6 +19,7 @@ from jaxcopula._report.bayes_factor import (
     require_evidence,
     verdict,
 )
+from jaxcopula._report.inclusion import Inclusion, include
 from jaxcopula._report.tables import html_table, spreadsheet_text, text_table, with_error
 from jaxcopula._result import Evidence
 
@@ -62,10 +63,27 @@ class Comparison:
     messages: tuple[str, ...]
 
     def __getitem__(self, name: str) -> dict[str, Any]:
-        if name not in self.names:
+        if (name := str(name)) not in self.names:
             raise KeyError(f"There is no model {name!r}; the models are {_listed(self.names)}.")
         index = self.names.index(name)
         return {label: column[index].item() for label, column in self._columns().items()}
+
+    def inclusion(self, group: Iterable[str] | Callable[[str], bool]) -> Inclusion:
+        """The probability of a group of models, and its Bayes factor against all the others.
+
+        Args:
+            group: The names of its models, or a function that says whether a name is in it.
+        """
+        chosen = filter(group, self.names) if callable(group) else group
+        names = {chosen} if isinstance(chosen, str) else set(map(str, chosen))
+        if unknown := sorted(names - set(self.names)):
+            raise KeyError(
+                f"There is no model {unknown[0]!r}; the models are {_listed(self.names)}."
+            )
+        inside = np.array([name in names for name in self.names])
+        return include(
+            self.names, inside, self.prior, self.log_evidence, self.std_error, self.reliable
+        )
 
     def to_dataframe(self) -> Any:
         """A pandas DataFrame with one row for each model, indexed by name."""

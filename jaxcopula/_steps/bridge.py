@@ -34,6 +34,7 @@ from jaxcopula._steps.fit import Fit
 _PROPOSAL_WORTH = 2.0
 _COLUMNS_CHECKED = 256
 _MIXTURE_BLOCK = 2048
+_SHORT_ROUNDS = 4
 # Costly proposals stop early, when the error is this small or when annealing will be needed anyway.
 _AMPLE_PRECISION = (0.005, 0.02)  # the least and the most: it grows with the cost of a proposal
 _AMPLE_A_PARAMETER = 1.5e-6
@@ -81,6 +82,9 @@ def checked_subset(fit: Fit, dimension: int, most: int) -> Subset:
 
 
 def _flow_rounds(key: Array, target: Target, draws: Array, fit: Fit, budget: Budget) -> _Rounds:
+    if budget.ample_error is not None:
+        count = max(budget.num_proposals // _SHORT_ROUNDS, MIN_PROPOSALS)
+        budget = budget._replace(num_proposals=count, target_error=budget.ample_error)
     layout = Layout.within(budget.num_proposals, draws.shape[-1])
     if budget.max_proposals % budget.num_proposals:
         num_rounds = budget.max_proposals // (layout.num_blocks * layout.block_size)

@@ -32,6 +32,7 @@ class Budget(NamedTuple):
     max_gradients: int  # for annealing
     max_search: int  # evaluations with which to look for symmetries and modes
     may_temper: bool  # whether to measure the modes that turn up
+    ample_error: float | None = None  # below which the proposals of one round are cut short
 
     def probes_after(self, num_searched: int) -> int:
         """A frugal budget keeps at least half of itself for proposals."""

@@ -142,9 +142,14 @@ def best_of(candidates: Iterable[Candidate]) -> Candidate:
 
 
 def is_close(candidate: Candidate, variance: float = _CLOSE_FIT) -> bool:
+    return misfit(candidate) < variance
+
+
+def misfit(candidate: Candidate) -> float:
+    """The variance of log f - log q, in which far outliers count little."""
     ratios = _finite_ratios(candidate)
     centre = np.median(ratios)
-    return bool(centre < _HUGE and np.var(np.clip(ratios - centre, -4, 4)) < variance)
+    return float(np.var(np.clip(ratios - centre, -4, 4))) if centre < _HUGE else np.inf
 
 
 def _finite_ratios(candidate: Candidate) -> np.ndarray:

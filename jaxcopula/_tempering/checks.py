@@ -64,6 +64,13 @@ def check_arrival(population: Population) -> Findings:
     return EMPTY_START.fires(empty) | NOT_TEMPERED.fires(~empty & (exponent < 1), exponent=exponent)
 
 
+@light
+def check_spread(population: Population) -> Findings:
+    """For runs that no climbs back up."""
+    spread = jnp.std(population.log_evidences, ddof=1)
+    return RUNS_DISAGREE.fires(spread > _MOST_SPREAD, smc_spread=spread)
+
+
 def check_runs(
     population: Population, spent: Any, bridge: Verdict, peaks: Peaks | None
 ) -> Findings:

@@ -16,20 +16,31 @@ _LOGISTIC_RANGE = 4.39  # between the first and the ninth decile
 
 
 class Reference(NamedTuple):
-    """Independent logistic margins: a uniform prior is just that in flat coordinates."""
+    """Independent logistic margins: a uniform prior is just that in flat coordinates.
+
+    With a triangular `colouring`, they are mixed to have the correlations of a posterior.
+    """
 
     centre: Array
     scale: Array
+    colouring: Array | None = None
+    whitening: Array | None = None  # its inverse
 
     def log_prob_and_slope(self, points: Array) -> tuple[Array, Array]:
-        standard = (points - self.centre) / self.scale
+        standard, scale = (points - self.centre) / self.scale, self.scale
+        if self.whitening is not None:
+            standard, scale = standard @ self.whitening, scale / jnp.diagonal(self.whitening)
         tail = jnp.exp(-jnp.abs(standard))
-        terms = -jnp.abs(standard) - 2 * jnp.log(1 + tail) - jnp.log(self.scale)
-        return jnp.sum(terms, axis=-1), jnp.sign(standard) * (tail - 1) / (tail + 1) / self.scale
+        terms = -jnp.abs(standard) - 2 * jnp.log(1 + tail) - jnp.log(scale)
+        slope = jnp.sign(standard) * (tail - 1) / (tail + 1)
+        slope = slope if self.whitening is None else slope @ self.whitening.T
+        return jnp.sum(terms, axis=-1), slope / self.scale
 
     def push(self, normals: Array) -> Array:
         tail = ndtr(-jnp.abs(normals))
-        return self.centre + self.scale * jnp.sign(normals) * jnp.log((1 - tail) / tail)
+        standard = jnp.sign(normals) * jnp.log((1 - tail) / tail)
+        standard = standard if self.colouring is None else standard @ self.colouring
+        return self.centre + self.scale * standard
 
 
 @light

@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 from jaxcopula._numerics.interpreter import algebra, arithmetic, indexing, keys
-from jaxcopula._numerics.jaxprs import num_elements
+from jaxcopula._numerics.jaxprs import num_elements, uses
 
 _RULES = arithmetic.RULES | indexing.RULES | algebra.RULES | keys.RULES
 # Parameters that change no value, or only the type of the result, which is converted anyway.
@@ -26,7 +26,7 @@ _SECONDS_A_CALL, _SECONDS_AN_ELEMENT = 4e-6, 1e-9
 _CALLS_IN_A_RULE = {"gather": 20, "scatter": 30, "scatter-add": 30}
 _CALLS_IN_A_RULE |= dict.fromkeys(("random_bits", "random_split", "random_fold_in"), 50)
 _ELEMENTS_FOR_ONE = {"erf_inv": 20, "lgamma": 20, "regularized_incomplete_beta": 200, "sort": 40}
-_ASSUMED_TRIPS = 20  # of a while loop
+_ASSUMED_TRIPS = 6  # of a while loop
 
 
 class Unsupported(Exception):
@@ -89,6 +89,9 @@ class Program:
             return _with_options(_RULES[name], parameters)
         if name in ("jit", "custom_jvp_call", "custom_vjp_call"):
             return self._inner(parameters["jaxpr" if name == "jit" else "call_jaxpr"])
+        if name == "random_gamma":  # JAX itself writes it in terms of other operations
+            kinds = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in equation.invars]  # type: ignore[attr-defined]
+            return _only_result(self._inner(_expanded(equation, kinds)))
         if name == "custom_linear_solve":
             lengths, solve = parameters["const_lengths"], self._inner(parameters["jaxprs"].solve)
             first = lengths.matvec + lengths.vecmat
@@ -168,6 +171,17 @@ def _with_options(rule: Callable[..., Any], parameters: dict[str, Any]) -> Calla
     if unknown or not names <= parameters.keys():
         raise Unsupported(", ".join(unknown or names))
     return functools.partial(rule, **{name: parameters[name] for name in names}) if names else rule
+
+
+def _expanded(equation: JaxprEqn, kinds: list[Any]) -> Any:
+    closed = jax.make_jaxpr(functools.partial(equation.primitive.impl, **equation.params))(*kinds)
+    if uses(closed.jaxpr, equation.primitive.name):
+        raise Unsupported(equation.primitive.name)
+    return closed
+
+
+def _only_result(program: Program) -> Callable[..., Any]:
+    return lambda *inputs: program(*inputs)[0]
 
 
 def _while(test: Program, body: Program, num_tested: int, num_fixed: int, *inputs: Any) -> Any:

@@ -1,0 +1,1 @@
+"""Stan, through BridgeStan or a model with the same methods."""
