@@ -75,8 +75,9 @@ def test_an_accelerator_takes_far_fewer_steps_in_the_lowered_program():
     def steps(platform):
         program = jax.jit(lambda points: evaluate(big_data_target(), points))
         text = jax.export.export(program, platforms=[platform])(np.zeros((4000, 1), "f"))
-        (count,) = set(re.findall(r"tensor<(\d+)x\d+x1xf32>", text.mlir_module()))
-        return int(count)
+        batched = re.findall(r"tensor<(\d+)x(\d+)x1xf32>", text.mlir_module())
+        (count,) = {int(steps) for steps, size in batched if int(steps) * int(size) >= 4000}
+        return count
 
     assert steps("cpu") == 400  # of ten points, whose 500,000 terms stay in a cache
     assert steps("cuda") == steps("tpu") <= 6

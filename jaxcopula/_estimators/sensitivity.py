@@ -136,7 +136,7 @@ def _estimate(
             note = REWEIGHTED.fires(np.True_, effective_share=seen.effective_share)
             return _with(outcome, _faults(base) | note, 0)
 
-    carried = carry(keys[2], other, seen, budget)
+    carried = carry(keys[2], base, other, seen, budget)
     fitter = fits if carried.fit is None else functools.partial(only, carried.fit)
     outcome = from_chains(keys[3], dataclasses.replace(other, draws=carried.draws), budget, fitter)
     findings = _faults(base) | CARRIED.fires(np.True_)

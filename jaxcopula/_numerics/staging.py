@@ -113,5 +113,5 @@ def is_eager(tree: Any) -> bool:
 
 @light
 def add(first: Any, second: Any) -> Any:
-    """For a count. Even the sum of two JAX scalars would take a twentieth of a second to compile."""
+    """For a count. Even the sum of two JAX scalars takes a twentieth of a second to compile."""
     return first + second

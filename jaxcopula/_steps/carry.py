@@ -18,7 +18,8 @@ from jaxcopula._posterior.screening import draws_needed
 from jaxcopula._posterior.weights import systematic
 from jaxcopula._steps.budget import Budget
 from jaxcopula._steps.fit import Fit, fit_density
-from jaxcopula._steps.reweigh import Reweighed
+from jaxcopula._steps.reuse import only
+from jaxcopula._steps.reweigh import Reweighed, are_equal
 from jaxcopula._tempering.checks import check_arrival, check_spread
 from jaxcopula._tempering.reference import Reference, fit_reference
 from jaxcopula._tempering.smc import NUM_RUNS, moved, temper
@@ -35,9 +36,11 @@ class Carried(NamedTuple):
     fit: Fit | None = None  # if there are too few draws to fit another
 
 
-def carry(key: Array, other: Posterior, seen: Reweighed, budget: Budget) -> Carried:
+def carry(
+    key: Array, base: Posterior, other: Posterior, seen: Reweighed, budget: Budget
+) -> Carried:
     if seen.chains.shape[-1] > MAX_SHAPED_DIMENSION:
-        return _along_a_transport(key, other, seen, budget)
+        return _along_a_transport(key, base, other, seen, budget)
     population = temper(key, other.target, _reference(key, other, seen))
     findings = check_arrival(population)
     raise_if_unusable(findings, ())
@@ -70,7 +73,9 @@ def _reference(key: Array, other: Posterior, seen: Reweighed) -> Reference:
     return Reference(*jax.device_put([np.asarray(part, dtype) for part in parts]))
 
 
-def _along_a_transport(key: Array, other: Posterior, seen: Reweighed, budget: Budget) -> Carried:
+def _along_a_transport(
+    key: Array, base: Posterior, other: Posterior, seen: Reweighed, budget: Budget
+) -> Carried:
     """Tempering's dense metric will not do, so particles move in the coordinates of a fit."""
     rows = seen.inside
     dimension, count = rows.shape[1], len(rows) // 2
@@ -80,9 +85,12 @@ def _along_a_transport(key: Array, other: Posterior, seen: Reweighed, budget: Bu
             f"{MAX_SHAPED_DIMENSION} parameters new ones cannot be made. Sample it with NUTS."
         )
     draws = jax.device_put(rows[: 2 * count].reshape(2, count, dimension))
-    fit = fit_density(dataclasses.replace(other, draws=draws), draws, budget.max_probes)
+    # Gradients that disagree with the draws spoil a fit, so the base's are used where they apply.
+    source = base if are_equal(base.coordinates, other.coordinates) else other
+    fit = fit_density(dataclasses.replace(source, draws=draws), draws, budget.max_probes)
+    ratios = only(fit, other, draws, 0).best.ratios
     ends = Ends(other.target, fit.best.transport, np.arange(dimension, dtype=np.int32))
-    arrivals, spent = carry_proposals(key, ends, rows, fit.best.ratios)
+    arrivals, spent = carry_proposals(key, ends, rows, ratios)
     weights = np.nan_to_num(np.exp(arrivals.log_ratios - np.max(arrivals.log_ratios)))
     runs = arrivals.points[systematic(weights, len(weights))].reshape(NUM_RUNS, -1, dimension)
     spent += math.prod(draws.shape[:2]) + fit.num_probes

@@ -64,7 +64,7 @@ def reweigh(
     """`log_densities` are the base's, at its draws, and `probe` evaluates the other."""
     chains = np.asarray(base.draws)
     rows, log_slopes = chains.reshape(-1, chains.shape[-1]), 0.0
-    if not _are_equal(base.coordinates, other.coordinates):
+    if not are_equal(base.coordinates, other.coordinates):
         pair = base.coordinates, other.coordinates
         rows, log_slopes = loops.in_chunks(_converted, pair, rows, min(len(rows), 1024))
     inside = np.isfinite(rows).all(axis=1)
@@ -80,7 +80,7 @@ def reweigh(
     return Reweighed(rows.reshape(chains.shape), weights.reshape(chains.shape[:2]), reach)
 
 
-def _are_equal(first: Any, second: Any) -> bool:
+def are_equal(first: Any, second: Any) -> bool:
     leaves = jax.tree.leaves(first), jax.tree.leaves(second)
     return jax.tree.structure(first) == jax.tree.structure(second) and all(
         map(np.array_equal, *leaves)

@@ -61,7 +61,8 @@ TEMPERED = Check(
 def check_arrival(population: Population) -> Findings:
     exponent = population.kernel.exponent
     empty = ~jnp.all(jnp.isfinite(population.log_evidences))
-    return EMPTY_START.fires(empty) | NOT_TEMPERED.fires(~empty & (exponent < 1), exponent=exponent)
+    progress = {"exponent": exponent, "num_smc_levels": population.num_levels}
+    return EMPTY_START.fires(empty) | NOT_TEMPERED.fires(~empty & (exponent < 1), **progress)
 
 
 @light

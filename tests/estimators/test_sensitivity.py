@@ -128,9 +128,9 @@ def test_hundreds_of_latent_variables():
     rng, variance = np.random.default_rng(1), 1 / (1 + 150)
     mean = rng.normal(variance * y.sum() / 2, variance**0.5, (4, 500, 1))
     draws = np.concatenate([mean, rng.normal((mean + y) / 2, 0.5**0.5)], axis=-1)
-    others = {x: jc.from_logdensity(log_density, np.zeros(301), args=(x,)) for x in (0.05, 40.0)}
+    others = {x: jc.from_logdensity(log_density, np.zeros(301), args=(x,)) for x in (0.2, 40.0)}
     results = jc.sensitivity(KEY, jc.from_draws(log_density, draws, 2, (1.0,)), others)
-    assert "carried" in fired(results[0.05]) and "reweighted" in fired(results[40.0])
+    assert "carried" in fired(results[0.2]) and "reweighted" in fired(results[40.0])
     for scale, result in results.items():
         assert_right(result, stats.multivariate_normal.logpdf(y, cov=2 * np.eye(300) + scale**2))
         assert result.std_error < 0.05

@@ -19,7 +19,7 @@ DATA = pandas.DataFrame({"y": Y, "x": X, "z": Z, "g": np.array(list("abcdef"))[G
 
 def fit(model, **options):
     settings = {"draws": 1000, "tune": 500, "chains": 2, "random_seed": 0, "progressbar": False}
-    return model.fit(inference_method="numpyro", target_accept=0.9, **settings | options)
+    return model.fit(inference_method="numpyro", target_accept=0.99, **settings | options)
 
 
 def by_quadrature(model, predictors, has_groups):

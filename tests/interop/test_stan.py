@@ -1,5 +1,7 @@
 """Stan programs, run and sampled by stanli and read through BridgeStan's own interface."""
 
+import json
+
 import arviz
 import cmdstanpy
 import numpy as np
@@ -45,6 +47,10 @@ def schools():
     return sample(SCHOOLS, DATA)
 
 
+def as_dict(fit):
+    return {name: fit[name] for name in [*fit.variables, "lp__"]}
+
+
 def as_arviz(fit):
     groups = {
         "posterior": {name: fit.draws(name) for name in fit.variables},
@@ -56,26 +62,14 @@ def as_arviz(fit):
 def as_cmdstanpy(fit, folder):
     """Through the files that CmdStan would write, at its six significant figures."""
     names = [name.replace("[", ".").replace(",", ".").rstrip("]") for name in fit.names]
-    settings = (
-        "stan_version_major = 2\nstan_version_minor = 36\nstan_version_patch = 0\nmodel = m_model\n"
-        "method = sample (Default)\nnum_samples = 1000\nnum_warmup = 1000\nsave_warmup = false\n"
-        "thin = 1\nalgorithm = hmc\nengine = nuts\nmax_depth = 10\nmetric = diag_e\nid = {}"
-    )
-    for chain, table in enumerate(np.concatenate([fit.sampler_stats, fit.draws()], axis=2)):
-        lines = [f"# {line}" for line in settings.format(chain + 1).splitlines()]
-        lines += [",".join([*stanli.SAMPLER_COLUMNS, *names]), "# Adaptation terminated"]
-        lines += ["# Step size = 0.3", "# Diagonal elements of inverse mass matrix:", "# 1, 1"]
-        lines += [",".join(f"{value:.6g}" for value in row) for row in table]
-        lines += [
-            "# ",
-            "#  Elapsed Time: 1 seconds (Warm-up)",
-            "#  1 seconds (Sampling)",
-            "#  2 seconds (Total)",
-            "# ",
-            "",
-        ]
-        (folder / f"m_{chain + 1}.csv").write_text("\n".join(lines))
-    return cmdstanpy.from_csv(sorted(map(str, folder.glob("*.csv"))))
+    method = {"algorithm": "hmc", "num_samples": 1000, "num_warmup": 1000, "max_depth": 10}
+    settings = {f"stan_{part}_version": "2" for part in ("major", "minor", "patch")}
+    settings |= {"model_name": "m_model", "method": {"value": "sample", "sample": method}}
+    header = ",".join([*stanli.SAMPLER_COLUMNS, *names])
+    for chain, table in enumerate(np.concatenate([fit.sampler_stats, fit.draws()], axis=2), 1):
+        np.savetxt(folder / f"m_{chain}.csv", table, "%.6g", ",", header=header, comments="")
+        (folder / f"m_{chain}_config.json").write_text(json.dumps(settings | {"id": chain}))
+    return cmdstanpy.from_output_files(sorted(map(str, folder.iterdir())))
 
 
 def test_eight_schools_uses_stans_gradients_and_only_the_parameters(schools):
@@ -89,7 +83,7 @@ def test_every_kind_of_fit_gives_the_same_draws_of_containers(tmp_path):
     fit, model = sample(CONTAINERS), stanli.Model(stan_code=CONTAINERS)
     posterior = jc.from_stan(model, fit)
     assert_right(estimate(posterior), 0)
-    for other in as_arviz(fit), as_cmdstanpy(fit, tmp_path), dict(fit):
+    for other in as_arviz(fit), as_cmdstanpy(fit, tmp_path), as_dict(fit):
         read = jc.from_stan(model, other)
         assert read.findings.is_reliable()
         np.testing.assert_allclose(np.ravel(read.draws), np.ravel(posterior.draws), atol=1e-4)
@@ -201,4 +195,4 @@ def test_misfitting_input_is_explained(schools):
     with pytest.raises(ValueError, match="no values for the latent site 'tau'"):
         jc.from_stan(model, {name: schools[name] for name in ("mu", "z")})
     with pytest.raises(ValueError, match=r"constraints|outside its bounds"):
-        jc.from_stan(model, dict(schools) | {"tau": -schools["tau"]})
+        jc.from_stan(model, as_dict(schools) | {"tau": -schools["tau"]})

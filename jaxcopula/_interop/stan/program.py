@@ -16,9 +16,8 @@ _PASSED_DENSITY = re.compile(r"\b(\w+)_lup[dm]f\b(?!\s*\()")  # as to reduce_sum
 _DISTRIBUTION_STATEMENT = re.compile(r"([^;{}~]*)~\s*(\w+)\s*\(([^;]*)")
 _LOG_OF_TWO = re.compile(r"\blog2\s*\(\s*\)|\blog\s*\(\s*(?:2\.?0*|0?\.50*)\s*\)")
 _COMPILED_PREFIX = "STANLI2:"
-_COMPILED_CALL = re.compile(
-    rb"\x02[\x00-\x06].\x00\x00\x00(\w+)_lp[dm]f([\x00\x01]).\x00\x00\x00", re.S
-)
+# A name follows its length. After a density's comes a zero if its constants are kept.
+_COMPILED_CALL = re.compile(rb"\x00\x00\x00(\w+)_lu?p[dm]f(\W)")
 _COMPILED_NAME = re.compile(rb"\x00([\x01-\x7f])\x00\x00\x00(?=[A-Za-z])")
 
 
@@ -102,9 +101,9 @@ def outline_compiled(model: Any, parameters: list[str]) -> Outline | None:
     program = program.partition(b"FnWriteParam")[0]
     terms = []
     for call in _COMPILED_CALL.finditer(program):
-        first = _COMPILED_NAME.search(program, call.end())
+        first = _COMPILED_NAME.search(program, call.end() + 4)
         variate = program[first.end() :][: first[1][0]].decode("latin-1") if first else ""
-        family, drops = call[1].decode(), call[2] == b"\x01"
+        family, drops = call[1].decode(), call[2] != b"\x00"
         shown = f"{variate} ~ {family}(...), or {family}_lupdf" if drops else f"{family}_lpdf"
         terms.append(Term(frozenset([variate]), family, drops, False, None, shown))
     calls = re.findall(rb"\x00([a-z]\w*?)_l?c?cdf\x00", program)

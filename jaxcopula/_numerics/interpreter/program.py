@@ -174,7 +174,11 @@ def _with_options(rule: Callable[..., Any], parameters: dict[str, Any]) -> Calla
 
 
 def _expanded(equation: JaxprEqn, kinds: list[Any]) -> Any:
-    closed = jax.make_jaxpr(functools.partial(equation.primitive.impl, **equation.params))(*kinds)
+    function = functools.partial(equation.primitive.impl, use_vmap=True, **equation.params)
+    try:
+        closed = jax.make_jaxpr(function)(*kinds)
+    except TypeError as error:
+        raise Unsupported(equation.primitive.name) from error
     if uses(closed.jaxpr, equation.primitive.name):
         raise Unsupported(equation.primitive.name)
     return closed
