@@ -164,6 +164,8 @@ PEERS: dict[str, Callable[[int, Problem, int], Run]] = {
     "BlackJAX nested": nested_sampling,
     "dynesty": dynesty_run,
 }
+# dynesty's time grows faster than its live points, so it runs at its default size.
+FIXED_SIZES = {"dynesty": 500}
 
 
 def size_for(peer: Callable[[int, Problem, int], Run], problem: Problem, budget: float) -> int:

@@ -20,7 +20,7 @@ import jaxcopula as jc
 from benchmarks.accuracy_report import markdown
 from benchmarks.modes import catalogue
 from benchmarks.modes.catalogue import NUM_SEEDS, PROBLEMS, path_of, problem, remembered
-from benchmarks.modes.peers import GRADIENT_COST, PEERS, size_for
+from benchmarks.modes.peers import FIXED_SIZES, GRADIENT_COST, PEERS, size_for
 
 
 def estimate(name: str, seed: int, from_chains: bool) -> dict[str, Any]:
@@ -48,7 +48,9 @@ def ours(name: str, step: str) -> None:
 
 def peer(name: str, label: str) -> None:
     budget = max(run["evaluations"] for run in stored(name, "prior"))
-    size = remembered(name, f"{label}.size", lambda: size_for(PEERS[label], problem(name), budget))
+    size = FIXED_SIZES.get(label) or remembered(
+        name, f"{label}.size", lambda: size_for(PEERS[label], problem(name), budget)
+    )
     for seed in range(NUM_SEEDS):
         remembered(
             name, f"{label}.{seed}", lambda x=seed: PEERS[label](x, problem(name), size)._asdict()
@@ -97,6 +99,8 @@ def _peer_cell(name: str, label: str, ours: list[dict[str, Any]]) -> str:
     if not (runs := stored(name, label)):
         return ""
     share = np.mean(column(runs, "evaluations")) / np.mean(column(ours, "evaluations"))
+    if label in FIXED_SIZES and share < 1:  # as if independent runs were pooled, with no bias
+        return f"{float(rmse(name, runs)) * share**0.5:.2g} (scaled from {rmse(name, runs)})"
     notes = [f"{len(runs)} runs"] * (len(runs) < NUM_SEEDS)
     notes += [f"{share:.1f} of the budget"] * int(share < 1)
     return rmse(name, runs) + f" ({', '.join(notes)})" * bool(notes)

@@ -4,8 +4,12 @@ import argparse
 import sys
 
 import jax
+import numpy as np
 
 import jaxcopula as jc
+from jaxcopula._numerics.staging import light
+from jaxcopula._numerics.threads import side_by_side
+from jaxcopula._steps.fit import compile_flows_ahead
 from jaxcopula.studies import birthweight
 
 _MODELS = {
@@ -23,18 +27,23 @@ def run_demo(options: argparse.Namespace) -> None:
         print(f"  {name}  {description}")
     print(flush=True)
     print("A first run spends most of its time compiling.", file=sys.stderr)
-    results = {}
-    for number, name in enumerate(_MODELS):
-        print(f"Sampling {name} and estimating its evidence...", file=sys.stderr, flush=True)
-        key = jax.random.fold_in(jax.random.key(options.seed), number)
-        results[name] = _evidence(key, name)
-    print(jc.compare(results))
+    print("Sampling the models and estimating their evidence...", file=sys.stderr, flush=True)
+    # Models of one size share the compilation of their sampler and of their density.
+    size = max(map(len, birthweight.TERMS.values()))
+    models = [birthweight.model(name, pad_to=size) for name in _MODELS]
+    compile_flows_ahead(np.empty((1, _NUM_DRAWS, size), models[0].design.dtype))
+    results = side_by_side(_evidence, list(zip(_keys(options.seed), models, strict=True)))
+    print(jc.compare(dict(zip(_MODELS, results, strict=True))))
 
 
-def _evidence(key: jax.Array, name: str) -> jc.Evidence:
-    sampler_key, evidence_key = jax.random.split(key)
-    # Models of one size share one compilation, which is most of a first run's time.
-    model = birthweight.model(name, pad_to=max(map(len, birthweight.TERMS.values())))
+@light
+def _keys(seed: int) -> list[list[jax.Array]]:
+    keys = (jax.random.fold_in(jax.random.key(seed), number) for number in range(len(_MODELS)))
+    return [list(jax.random.split(key)) for key in keys]
+
+
+def _evidence(job: tuple[list[jax.Array], birthweight.Model]) -> jc.Evidence:
+    (sampler_key, evidence_key), model = job
     draws = birthweight.sample(sampler_key, _NUM_DRAWS, model, thinning=_THINNING)
     posterior = jc.from_draws(birthweight.log_density, draws, args=(model,))
-    return jc.evidence(evidence_key, posterior)
+    return jc.evidence(evidence_key, posterior, progress=False)

@@ -6,7 +6,7 @@ from jaxcopula._bridge.agreement import check_mixing
 from jaxcopula._densities.base import Density
 from jaxcopula._fitting.hessian import ModeFit, fit_at_mode
 from jaxcopula._fitting.slices import fit_slices
-from jaxcopula._numerics.staging import compiled, light
+from jaxcopula._numerics.staging import light
 from jaxcopula._posterior.posterior import Posterior, require_posterior
 from jaxcopula._posterior.screening import require_dense_size
 from jaxcopula._posterior.target import has_gradient
@@ -70,6 +70,6 @@ def _fit(posterior: Posterior, method: str) -> ModeFit:
 _check_mixing = light(check_mixing)
 
 
-@compiled
+@light
 def _at_mode(fit: ModeFit, density: Density) -> Array:
     return fit.log_density - density.log_prob(fit.normal.mean[None])[0]

@@ -18,6 +18,7 @@ from jaxcopula._result import Evidence, conclude
 from jaxcopula._steps.budget import Budget, make_budget
 from jaxcopula._steps.carry import carry
 from jaxcopula._steps.explore import Outcome
+from jaxcopula._steps.fit import compile_flows_ahead
 from jaxcopula._steps.reuse import Fits, only
 from jaxcopula._steps.reweigh import reweigh
 from jaxcopula._steps.sequence import from_chains
@@ -27,7 +28,7 @@ from jaxcopula._tracing.numbers import with_numbers_as_data
 
 Label = TypeVar("Label", bound=Hashable)
 
-_AMPLE_PRECISION = 0.002  # a prior moves the evidence by far more than this
+_AMPLE_PRECISION = 0.004  # a prior moves the evidence by far more than this
 _QUIET_SECONDS = 3.0
 
 REWEIGHTED = Check(
@@ -64,7 +65,7 @@ def sensitivity(
         posterior: The model that was sampled, with its draws.
         alternatives: Models with the same parameters, by label, and without draws. Their bounds
             may differ. One that has draws of its own is estimated from those.
-        target_error: As in `evidence`. By default proposals stop at an error of 0.002.
+        target_error: As in `evidence`. By default proposals stop at an error of 0.004.
         search: As in `evidence`.
         progress: As in `evidence`.
 
@@ -90,6 +91,7 @@ def sensitivity(
     _require_alike(posterior, alternatives)
     if not is_eager((key, posterior, list(alternatives.values()))):
         raise TypeError("sensitivity chooses its steps on the host. Call it outside jit and vmap.")
+    compile_flows_ahead(draws)
     base = with_numbers_as_data(posterior)
     values = Probe(base.target).log_densities(np.asarray(draws).reshape(-1, draws.shape[-1]))
     if not np.isfinite(values).all():

@@ -17,7 +17,6 @@ from jaxcopula._densities.flow import Coupling, Flow, Layer, Shapes
 from jaxcopula._fitting.scores import Frame
 from jaxcopula._numerics import student_t
 from jaxcopula._numerics.staging import pytree_dataclass
-from jaxcopula._posterior.coordinates import split_flat
 
 _MAX_BLOCKS = 6
 _HIDDEN_UNITS = 40
@@ -54,7 +53,9 @@ class Network(NamedTuple):
     def flow(self) -> Flow:
         frame, size = self.frame, len(self.frame.centre)
         leaves, structure = _weights(size, size)
-        arrays = split_flat(self.weights, [leaf.start.shape for leaf in leaves])
+        # The derivative of a split is one operation, where that of slices is two for each.
+        flat = jax.lax.split(self.weights, [leaf.start.size for leaf in leaves])
+        arrays = [x.reshape(leaf.start.shape) for x, leaf in zip(flat, leaves, strict=True)]
         tails, (first, *rest), last = structure.unflatten(arrays)
         matrix = frame.whitening if first.matrix is None else frame.whitening @ first.matrix
         dof = 0.5 + _NORMAL_DOF * jnp.exp(-jnp.maximum(tails[0], 0))

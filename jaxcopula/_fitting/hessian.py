@@ -9,7 +9,7 @@ from jax import Array
 from jaxcopula._checks import Check, Findings, Severity
 from jaxcopula._densities.normal import Normal
 from jaxcopula._numerics.mode import Expansion, find_mode, flat_eigenvalue
-from jaxcopula._numerics.staging import compiled
+from jaxcopula._numerics.staging import light
 from jaxcopula._posterior.launches import log_density
 from jaxcopula._posterior.target import Target, evaluate, hessian_at
 
@@ -62,7 +62,7 @@ class ModeFit(NamedTuple):
     findings: Findings
 
 
-@compiled
+@light
 def fit_at_mode(target: Target, start: Array) -> ModeFit:
     density = functools.partial(log_density, target)
     hessian = functools.partial(hessian_at, target)

@@ -10,7 +10,7 @@ from jaxcopula._densities.margins import NUM_KNOTS, Margins, knot_offsets
 from jaxcopula._fitting.hessian import ModeFit
 from jaxcopula._numerics import scatter
 from jaxcopula._numerics.batching import map_in_batches
-from jaxcopula._numerics.staging import compiled
+from jaxcopula._numerics.staging import light
 from jaxcopula._posterior.launches import log_density
 from jaxcopula._posterior.target import Target
 
@@ -39,7 +39,7 @@ SKEWED_SLICES = Check(
 )
 
 
-@compiled
+@light
 def fit_slices(target: Target, fit: ModeFit) -> tuple[GaussianCopula, Findings]:
     """Widen each slice by the power that would turn a normal's conditional into its margin."""
     mode, scales = fit.normal.mean, fit.normal.scales

@@ -31,6 +31,7 @@ _WORTH_SHARING = 1000  # elements in one point's largest array
 _MOST_CPU_DEVICES = 16  # PyMC asks for a hundred, whatever the cores
 _BY_ROW = PartitionSpec(None, "rows")
 
+# By the target itself, which is quick, and by its trace, which others may share.
 _PLANS: weakref.WeakKeyDictionary[Any, dict[Any, "Plan"]] = weakref.WeakKeyDictionary()
 
 
@@ -80,12 +81,15 @@ def launch(target: Any, rows: np.ndarray, with_gradients: bool) -> tuple[np.ndar
 def plan_for(target: Any, point: jax.ShapeDtypeStruct, platform: str | None = None) -> Plan:
     chosen: Any = jax.config.jax_default_device  # type: ignore[attr-defined]
     platform = platform or getattr(chosen, "platform", chosen) or jax.default_backend()
-    jaxpr = log_density.trace(target, point).jaxpr.jaxpr  # type: ignore[attr-defined]
-    plans = _PLANS.setdefault(jaxpr, {})
-    if (platform, chosen) not in plans:
-        devices = jax.local_devices() if chosen is None else [chosen]
-        plans[platform, chosen] = _plan(target, point, jaxpr, platform, devices)
-    return plans[platform, chosen]
+    setting, own = (platform, chosen, point), _PLANS.setdefault(target, {})
+    if setting not in own:
+        jaxpr = log_density.trace(target, point).jaxpr.jaxpr  # type: ignore[attr-defined]
+        shared = _PLANS.setdefault(jaxpr, {})
+        if setting not in shared:
+            devices = jax.local_devices() if chosen is None else [chosen]
+            shared[setting] = _plan(target, point, jaxpr, platform, devices)
+        own[setting] = shared[setting]
+    return own[setting]
 
 
 def _plan(target: Any, point: Any, jaxpr: Any, platform: str, devices: list[Any]) -> Plan:

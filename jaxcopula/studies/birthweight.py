@@ -100,7 +100,9 @@ def sample(key: Array, num_draws: int, model: Model, *, thinning: int = 1) -> Ar
 
 
 def _mode_and_factor(model: Model) -> tuple[Array, Array]:
-    posterior = from_logdensity(log_density, jnp.zeros_like(model.design[0]), args=(model,))
+    posterior = from_logdensity(
+        log_density, np.zeros(model.design.shape[1], model.design.dtype), args=(model,)
+    )
     normal = fit_at_mode(posterior.target, posterior.start).normal
     return normal.mean, normal.cholesky
 

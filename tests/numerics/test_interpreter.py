@@ -36,6 +36,7 @@ def arithmetic(x, i, key):
 
 def reductions(x, i, key):
     return [
+        [lax.top_k(jnp.round(jnp.nan_to_num(x)) + 9, 3), jnp.sinh(x), jnp.cosh(x), jnp.arcsinh(x)],
         [x.sum(0), x.max(1), x.min(), x.prod(0), x.argmax(0), x.argmin(1), i.max(), (x > 0).any(0)],
         [jnp.mean(x, where=x > 0), (x > 0).all(1), jnp.cumsum(x, 1), lax.cumsum(x, reverse=True)],
         [
@@ -133,7 +134,7 @@ def test_it_agrees_with_the_compiler(group, dtype, seed, odd):
 @pytest.mark.parametrize(
     ("function", "size"),
     [
-        (lambda x: lax.top_k(x, 2)[0], 3),  # an operation with no rule
+        (lambda x: special.i0e(x), 3),  # an operation with no rule
         (lambda x: lax.reshape(x[:, None] * x, (9,), (1, 0)), 3),  # an option that a rule ignores
         (lambda x: x + jax.random.uniform(jax.random.key(0, impl="rbg")), 3),  # another generator
         (lambda x: jnp.sort(x), 10**6),  # too much work

@@ -82,11 +82,19 @@ def _sort(*operands: Any, dimension: int, num_keys: int) -> list[Any]:
     return [np.take_along_axis(x, order, dimension) for x in operands]
 
 
+def _top(x: Any, *, k: int, axis: int) -> list[Any]:
+    """Of equal values the first come first, and NaN is the largest."""
+    last = x.shape[axis] - 1
+    order = last - np.flip(np.argsort(np.flip(x, axis), axis, kind="stable"), axis)
+    order = np.take(order, range(k), axis)
+    return [np.take_along_axis(x, order, axis), order]
+
+
 _NAMED_ALIKE = "abs ceil cos exp exp2 expm1 floor log log1p log2 nextafter real imag sign sin sqrt"
 
 RULES: dict[str, Callable[..., Any]] = {
-    **{name: getattr(np, name) for name in f"{_NAMED_ALIKE} square tan tanh cbrt".split()},
-    **{name: getattr(np, f"arc{name[1:]}") for name in ("asin", "acos", "atan", "atan2")},
+    **{name: getattr(np, name) for name in f"{_NAMED_ALIKE} square tan sinh cosh tanh".split()},
+    **{name: getattr(np, f"arc{name[1:]}") for name in ("asin", "atan", "atan2", "asinh")},
     **{name: getattr(np, f"bitwise_{name}") for name in ("and", "or", "xor", "not")},
     **{name: getattr(special, name) for name in ("erf", "erfc", "digamma")},
     **{"add": np.add, "add_any": np.add, "sub": np.subtract, "mul": np.multiply, "div": _divide},
@@ -121,4 +129,5 @@ RULES: dict[str, Callable[..., Any]] = {
     "cummax": _running(np.maximum),
     "cumlogsumexp": _running(np.logaddexp),
     "sort": _sort,
+    "top_k": _top,
 }

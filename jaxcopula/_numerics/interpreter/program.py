@@ -17,7 +17,7 @@ _RULES = arithmetic.RULES | indexing.RULES | algebra.RULES | keys.RULES
 _HINTS = {
     *("accuracy", "algorithm", "dtype", "impl", "index_dtype", "indices_are_sorted", "is_stable"),
     *("out_sharding", "precision", "sharding", "unique_indices", "unroll", "update_consts"),
-    *("update_jaxpr", "use_magma", "weak_type"),
+    *("memory_space", "update_jaxpr", "use_magma", "weak_type"),
 }
 # The rules take these for granted, and that any other parameter is None.
 _USUAL = {"conjugate_a": False, "num_streams": 1, "pivoting": False, "sort_eigenvalues": True}
@@ -26,6 +26,7 @@ _SECONDS_A_CALL, _SECONDS_AN_ELEMENT = 4e-6, 1e-9
 _CALLS_IN_A_RULE = {"gather": 20, "scatter": 30, "scatter-add": 30}
 _CALLS_IN_A_RULE |= dict.fromkeys(("random_bits", "random_split", "random_fold_in"), 50)
 _ELEMENTS_FOR_ONE = {"erf_inv": 20, "lgamma": 20, "regularized_incomplete_beta": 200, "sort": 40}
+_ELEMENTS_FOR_ONE |= {"top_k": 80, "sinh": 10, "cosh": 10, "asinh": 10, "erf": 10, "erfc": 10}
 _ASSUMED_TRIPS = 6  # of a while loop
 
 
