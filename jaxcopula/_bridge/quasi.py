@@ -14,7 +14,7 @@ from jaxcopula._bridge.verdict import as_log_density
 from jaxcopula._fitting.architecture import Network
 from jaxcopula._fitting.training import CHUNK_ROWS, FlowFit, log_probs
 from jaxcopula._numerics import loops
-from jaxcopula._numerics.staging import compiled, light
+from jaxcopula._numerics.staging import light, quickly_compiled
 from jaxcopula._numerics.threads import compile_ahead
 
 # The error comes from the spread between blocks, so there must be enough of them.
@@ -89,7 +89,7 @@ def compile_sampling(network: Network) -> None:
     _sobol_integers(1, 1)  # SciPy's slow import can overlap with the compiler too
 
 
-@compiled
+@quickly_compiled
 def _pairs(sampler: tuple[Network, Array], integers: Array) -> Array:
     """(pair, 2, size), from uniform 32-bit integers whose first column gives the radius."""
     network, inverse_matrices = sampler

@@ -18,7 +18,7 @@ from jaxcopula._fitting.architecture import Network, design, padded_size
 from jaxcopula._fitting.loss import held_out_score, loss_gradient, spread
 from jaxcopula._fitting.scores import Frame, fit_frame
 from jaxcopula._numerics import loops
-from jaxcopula._numerics.staging import compiled, is_eager, light
+from jaxcopula._numerics.staging import is_eager, light, quickly_compiled
 from jaxcopula._numerics.threads import compile_ahead
 from jaxcopula._structure.probe import Sample
 
@@ -101,12 +101,12 @@ def log_probs(network: Network, points: Any) -> Any:
     return loops.in_chunks(log_prob, network, points, CHUNK_ROWS)
 
 
-@compiled
+@quickly_compiled
 def log_prob(network: Network, points: Array) -> Array:
     return network.flow().log_prob(points)
 
 
-@compiled
+@quickly_compiled
 def train(
     network: Network, strides: Array, learner: _Learner, batches: Sample, rates: Array, count: Array
 ) -> _Learner:

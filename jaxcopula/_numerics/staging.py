@@ -32,13 +32,33 @@ def compiled(function: Any = None, *, static_argnames: str | Sequence[str] = ())
     """
     if function is None:
         return functools.partial(compiled, static_argnames=static_argnames)
+    return jax.jit(_precise(function), static_argnames=static_argnames)
 
+
+def quickly_compiled(function: Function) -> Function:
+    """As `compiled`, for a large stage that every first call waits for.
+
+    On a CPU it skips LLVM's costliest passes, which add a quarter to the wait and nothing to the
+    speed. JAX allows such options only for the outermost call.
+    """
+    plain = compiled(function)
+    quick = jax.jit(_precise(function), compiler_options={"xla_backend_optimization_level": 1})
+
+    def chosen(arguments: Any) -> Any:
+        return quick if is_eager(arguments) and jax.default_backend() == "cpu" else plain
+
+    stage: Any = functools.wraps(function)(lambda *arguments: chosen(arguments)(*arguments))
+    stage.lower = lambda *arguments: chosen(arguments).lower(*arguments)
+    return stage
+
+
+def _precise(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def precise(*args: Any, **kwargs: Any) -> Any:
         with jax.default_matmul_precision("highest"):
             return function(*args, **kwargs)
 
-    return jax.jit(precise, static_argnames=static_argnames)
+    return precise
 
 
 @overload
