@@ -4,13 +4,15 @@ theme:
   name: readthedocs
 nav:
   - Getting started: index.md
+  - A worked example: worked-example.md
   - Choosing a method: choosing.md
   - Densities and draws: inputs.md
   - Reading the diagnostics: diagnostics.md
   - Integrations: integrations.md
   - Comparing models: comparing.md
+  - Prior sensitivity: sensitivity.md
   - Latent variables: latent-variables.md
-  - Many runs and many devices: scaling.md
+  - Many runs, compiling, and devices: scaling.md
   - Command line: command-line.md
   - Coming from R: from-r.md
   - How evidence works: method.md

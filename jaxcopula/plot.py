@@ -176,7 +176,7 @@ def sensitivity(
         ax.fill_between(curve.places, low, high, color=_DRAWS, alpha=0.25, linewidth=0)
         if curve.places[0] > 0 and curve.places[-1] >= 10 * curve.places[0]:
             ax.set_xscale("log")
-            ax.xaxis.set_major_formatter("{x:g}")
+            _label_plainly(ax.xaxis)
     else:
         ax.vlines(curve.places, low, high, color=_DRAWS)
         ax.set_xticks(curve.places, map(_label, curve.names))
@@ -191,18 +191,29 @@ def sensitivity(
                 curve.places[chosen], middle[chosen], marker, color=colour, ms=size, label=label
             )
     if curve.sampled is not None:
-        ax.axvline(curve.sampled, color=_FITTED, linestyle="--", zorder=0, label="sampled prior")
+        ax.axvline(curve.sampled, color=_FITTED, linestyle="--", zorder=1.9, label="sampled prior")
     if curve.is_ratio:
-        ax.axhline(shown(0), color="0.6", linewidth=1, zorder=0)
+        ax.axhline(shown(0), color="0.6", linewidth=1, zorder=1)
     if shown is np.exp:
         ax.set_yscale("log")
-        ax.yaxis.set_major_formatter("{x:g}")
+        _label_plainly(ax.yaxis)
     ratio = "Bayes factor" if shown is np.exp else "log Bayes factor"
     ax.set(xlabel=_label(xlabel), ylabel=ratio if curve.is_ratio else "log evidence")
     ax.grid(color="0.93")
     ax.set_axisbelow(True)
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small")
     return ax.figure
+
+
+def _label_plainly(axis: Any) -> None:
+    """A logarithmic axis that spans few powers of ten gets ticks between them."""
+    from matplotlib import ticker
+
+    low, high = axis.get_view_interval()
+    if high < 1000 * low:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high > 8 * low else "all"))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(ticker.NullFormatter())
 
 
 def _subplots(*grid: int, **options: Any) -> Any:

@@ -134,7 +134,7 @@ def _quantiles(prior: Any, cube: np.ndarray) -> np.ndarray:
 
 
 def dynesty_run(seed: int, problem: Problem, size: int) -> Run:
-    """Static nested sampling, with dynesty's defaults."""
+    """Static nested sampling."""
     import dynesty
 
     shapes = {name: prior.shape() for name, prior in problem.priors.items()}
@@ -153,6 +153,7 @@ def dynesty_run(seed: int, problem: Problem, size: int) -> Run:
         from_cube,
         edges[-1],
         nlive=size,
+        sample="unif" if edges[-1] <= 3 else "rwalk",  # beyond that, its ellipsoids stall here
         rstate=np.random.default_rng(seed),
     )
     sampler.run_nested(dlogz=0.05, print_progress=False)

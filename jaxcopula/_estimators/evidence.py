@@ -35,7 +35,7 @@ def evidence(
     are no draws, or they lack a mode, it makes its own by tempered SMC.
 
     An easy posterior costs one gradient and at most ten density evaluations a draw, and about
-    5,000 gradients for the search; `diagnostics` has `num_gradients` and `num_evaluations`. It
+    3,000 gradients for the search; `diagnostics` has `num_gradients` and `num_evaluations`. It
     needs no gradient, and it works inside `jit` and `vmap`, though it cannot look for structure or
     symmetries there, nor beyond draws that it is given.
 

@@ -88,8 +88,13 @@ def light(function: Any = None, *, static_argnames: str | Sequence[str] = ()) ->
         if (program := _program(traced)) is None:
             return jitted(**arguments)
         jaxpr = traced.jaxpr.jaxpr
-        with np.errstate(all="ignore"):
-            results = program(*map(to_numpy, leaves, jaxpr.invars))
+        inputs = list(map(to_numpy, leaves, jaxpr.invars))
+        try:
+            with np.errstate(all="ignore"):
+                results = program(*inputs)
+        except Exception:  # a rule no longer suits its operation, in this version of JAX
+            _PROGRAMS[jaxpr] = None
+            return jitted(**arguments)
         return traced.out_tree.unflatten(to_jax(results, jaxpr.outvars))
 
     return stage
@@ -104,7 +109,7 @@ def _program(traced: Any) -> Program | None:
             # Only a scalar can leave NumPy with a weak type.
             is_typed = not any(x.aval.weak_type and x.aval.shape for x in jaxpr.outvars)
             _PROGRAMS[jaxpr] = program if is_typed and program.seconds < limit else None
-        except Unsupported:
+        except (Unsupported, AttributeError, KeyError):  # JAX's internals have changed
             _PROGRAMS[jaxpr] = None
     return _PROGRAMS[jaxpr]
 

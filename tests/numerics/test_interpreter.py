@@ -10,6 +10,7 @@ from jax import lax
 from jax.scipy import linalg, special
 
 from jaxcopula._numerics import order
+from jaxcopula._numerics.interpreter import program
 from jaxcopula._numerics.staging import light
 from tests.problems import assert_nothing_compiles, compilations
 
@@ -146,6 +147,12 @@ def test_the_rest_is_compiled(function, size):
         found = light(function)(x)
     assert len(names) == 1
     np.testing.assert_array_equal(found, jax.jit(function)(x))
+
+
+@pytest.mark.parametrize("rule", [lambda x: x[:1], lambda x: [x, x], lambda x, y: x])
+def test_a_rule_that_no_longer_fits_is_not_believed(rule, monkeypatch):
+    monkeypatch.setitem(program._RULES, "neg", rule)
+    np.testing.assert_array_equal(light(lambda x: -x)(np.ones(3)), [-1, -1, -1])
 
 
 def test_keys_and_weak_types_come_back_as_they_do_from_jit():

@@ -96,7 +96,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "copy": lambda x: x,
     "stop_gradient": lambda x: x,
     "empty": lambda *, shape: np.zeros(shape),
-    "empty2": lambda: 0,
+    "empty2": lambda: np.zeros(()),
     "iota": _iota,
     "broadcast_in_dim": _broadcast,
     "reshape": lambda x, *, new_sizes: x.reshape(new_sizes),

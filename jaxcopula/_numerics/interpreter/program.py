@@ -37,8 +37,7 @@ class Unsupported(Exception):
 class _Call(NamedTuple):
     function: Callable[..., Any]
     inputs: list[int]  # slots
-    outputs: list[tuple[int, np.dtype]]
-    has_several: bool
+    outputs: list[tuple[int, np.dtype, tuple[int, ...]]]
     finished: list[int]  # slots that nothing later reads
 
 
@@ -63,11 +62,11 @@ class Program:
         self._calls: list[_Call] = []
         needed = set(self._outputs)
         for equation in reversed(jaxpr.eqns):
-            outputs = [(slot(made), _dtype(made)) for made in equation.outvars]
-            if equation.effects or needed.intersection(at for at, _ in outputs):
+            outputs = [(slot(x), _dtype(x), getattr(x.aval, "shape", ())) for x in equation.outvars]
+            if equation.effects or needed.intersection(at for at, *_ in outputs):
                 inputs = list(map(slot, equation.invars))
-                several, finished = equation.primitive.multiple_results, list(set(inputs) - needed)
-                self._calls.append(_Call(self._rule(equation), inputs, outputs, several, finished))
+                finished = list(set(inputs) - needed)
+                self._calls.append(_Call(self._rule(equation), inputs, outputs, finished))
                 needed.update(inputs)
         self._calls.reverse()
 
@@ -75,10 +74,13 @@ class Program:
         values = self._blank.copy()
         for at, value in zip(self._inputs, inputs, strict=True):
             values[at] = value
-        for function, sources, outputs, has_several, finished in self._calls:
+        for function, sources, outputs, finished in self._calls:
             result = function(*[values[at] for at in sources])
-            for (at, dtype), made in zip(outputs, result if has_several else [result], strict=True):
+            results = result if isinstance(result, list | tuple) else [result]
+            for (at, dtype, shape), made in zip(outputs, results, strict=True):
                 values[at] = np.asarray(made, dtype)
+                if values[at].shape != shape:
+                    raise Unsupported(f"{function} gave the wrong shape")
             for at in finished:
                 values[at] = None
         return [values[at] for at in self._outputs]
@@ -92,7 +94,7 @@ class Program:
             return self._inner(parameters["jaxpr" if name == "jit" else "call_jaxpr"])
         if name == "random_gamma":  # JAX itself writes it in terms of other operations
             kinds = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in equation.invars]  # type: ignore[attr-defined]
-            return _only_result(self._inner(_expanded(equation, kinds)))
+            return self._inner(_expanded(equation, kinds))
         if name == "custom_linear_solve":
             lengths, solve = parameters["const_lengths"], self._inner(parameters["jaxprs"].solve)
             first = lengths.matvec + lengths.vecmat
@@ -183,10 +185,6 @@ def _expanded(equation: JaxprEqn, kinds: list[Any]) -> Any:
     if uses(closed.jaxpr, equation.primitive.name):
         raise Unsupported(equation.primitive.name)
     return closed
-
-
-def _only_result(program: Program) -> Callable[..., Any]:
-    return lambda *inputs: program(*inputs)[0]
 
 
 def _while(test: Program, body: Program, num_tested: int, num_fixed: int, *inputs: Any) -> Any:
