@@ -81,7 +81,7 @@ def run_until(
     return loops.repeat_while(lambda run: run.plan.num_levels > 0, once_more, first)
 
 
-def carry_proposals(key: Array, ends: Ends, rows: np.ndarray, ratios: Any) -> tuple[Scored, int]:
+def carry_proposals(key: Array, ends: Ends, rows: Any, ratios: Any) -> tuple[Scored, int]:
     """Weighted particles from the fit, without any draws of the posterior; and their cost.
 
     `rows` stand in for draws, and `ratios` are log f - log q at some of them. They only help to
@@ -119,12 +119,12 @@ def log_ratios_of(run: Run) -> LogRatios:
 
 
 @light
-def _key_of(key: Array, number: Array, group: Array) -> Array:
+def _key_of(key: Array, number: Any, group: Any) -> Array:
     return jax.random.fold_in(key, 2**30 + number * NUM_PARTICLES + group)
 
 
 @light
-def _pilot_plan(at_proposals: Array, at_draws: Array, needed: Array, max_gradients: int) -> Plan:
+def _pilot_plan(at_proposals: Array, at_draws: Array, needed: Any, max_gradients: int) -> Plan:
     # The pilot may take a quarter of the budget.
     leapfrogs = jnp.clip(max_gradients // (8 * _GROUP * NUM_KNOTS), 1, _MAX_LEAPFROGS)
     path, gain = pilot_path(at_proposals, at_draws), jnp.asarray(_PILOT_GAIN, at_draws.dtype)
@@ -133,7 +133,7 @@ def _pilot_plan(at_proposals: Array, at_draws: Array, needed: Array, max_gradien
 
 @light
 def _first_run(
-    pilot: Plan, survey: Survey, spent: Array, points: Array, goal: Array, max_gradients: int
+    pilot: Plan, survey: Survey, spent: Array, points: Any, goal: Any, max_gradients: int
 ) -> Run:
     path, length = tuned_path(pilot.path, survey)
     zeros = jnp.zeros_like(points[:, 0])

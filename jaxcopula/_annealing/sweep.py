@@ -34,7 +34,7 @@ class Ends(NamedTuple):
 
     target: Target
     transport: Transport
-    columns: Array
+    columns: Any
 
 
 class Plan(NamedTuple):

@@ -19,7 +19,7 @@ from jaxcopula._fitting.moments import fit_robust_normal
 from jaxcopula._fitting.ranks import fit_gaussian_copula, fit_t_copula
 from jaxcopula._numerics import scatter
 from jaxcopula._numerics.ellipsoid import MAX_DIMENSION
-from jaxcopula._numerics.staging import light
+from jaxcopula._numerics.staging import compiled, light
 from jaxcopula._posterior.posterior import Posterior, key_first, require_draws
 from jaxcopula._posterior.target import HostTarget, evaluate, evaluate_with_gradients
 from jaxcopula._result import Evidence, conclude
@@ -114,7 +114,7 @@ def _fit_normal(key: Array, draws: Array) -> PointFit:
     return _at_centre(draws, fit_robust_normal(key, fold_rows(draws, 1)[0]), Findings())
 
 
-@light(static_argnames="grid")
+@compiled(static_argnames="grid")
 def _fit_t_copula(draws: Array, grid: tuple[float, ...]) -> PointFit:
     return _at_centre(draws, *fit_t_copula(fold_rows(draws, 1)[0], grid))
 

@@ -105,7 +105,7 @@ def _note_scaled_priors(model: Any) -> Findings:
     terms = components[model.family.likelihood.parent].component.terms.values()
     names = [_name(term) for term in terms if getattr(getattr(term, "prior", 0), "auto_scale", 0)]
     for name in {"sigma", "kappa"} & components.keys():
-        prior = getattr(components[name].component, "prior", None)
+        prior: Any = getattr(components[name].component, "prior", None)
         if getattr(prior, "auto_scale", False) and prior.name == "HalfStudentT":
             names.append(name)
     if not names:

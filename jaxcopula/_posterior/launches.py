@@ -116,12 +116,12 @@ def _plan(target: Any, point: Any, jaxpr: Any, platform: str, devices: list[Any]
 
 
 @compiled(static_argnames="plan")
-def run(target: Any, batches: Array, count: Array, with_gradients: Array, plan: Plan) -> Any:
+def run(target: Any, batches: Any, count: Any, with_gradients: Any, plan: Plan) -> Any:
     """The first `count` of (batch, row, dimension) points. Gradients that are not taken are NaN."""
     own_rows: Any = functools.partial(_run_own_rows, plan.has_gradient)
     if plan.mesh is not None:
         whole = PartitionSpec()
-        specs = {"in_specs": (whole, _BY_ROW, whole, whole), "out_specs": _BY_ROW}
+        specs: Any = {"in_specs": (whole, _BY_ROW, whole, whole), "out_specs": _BY_ROW}
         own_rows = jax.shard_map(own_rows, mesh=plan.mesh, check_vma=False, **specs)
     return own_rows(target, batches, count, with_gradients)
 

@@ -21,6 +21,7 @@ _SOLVER_TOLERANCE = 1e-6  # relative: iterations stop short of the last digits
 # What the training in `evidence` may make of rounding.
 _MOST_STANDARD_ERRORS = 5.0
 _MOST_ERROR_RATIO = 4.0  # a standard error is itself estimated from a dozen blocks
+_TINY_ERROR = 1e-3  # below it, an error shows only how nearly exact the fit happened to be
 _MOST_TRAINING_NOISE = 0.2  # for a bare number, whose standard error is unknown
 _MOST_SPREADS = 8.0
 _MOST_FLIPS = 1 / 8
@@ -100,7 +101,9 @@ def _beyond_training(
     if not _is_real(slot):
         return (before != after) & (np.mean(before != after) > _MOST_FLIPS)
     if slot.field == "std_error":
-        log_ratio = np.nanmean(np.log(after / before))
+        log_ratio = np.nanmean(
+            np.log(np.maximum(after, _TINY_ERROR) / np.maximum(before, _TINY_ERROR))
+        )
         return np.full(before.shape, not abs(log_ratio) < np.log(_MOST_ERROR_RATIO))
     change = after - before
     if errors is not None:

@@ -64,7 +64,7 @@ class Fit(NamedTuple):
         return self if best is self.best else self._replace(best=best, flows=())
 
 
-def compile_flows_ahead(draws: Array) -> None:
+def compile_flows_ahead(draws: Any) -> None:
     """If flows are to be fitted to these draws, compile their stages while other work goes on."""
     if is_eager(draws) and _is_small(draws):
         _compile_flows(padded_size(draws.shape[2]), draws.dtype, jax.config.jax_enable_x64)  # type: ignore[attr-defined]

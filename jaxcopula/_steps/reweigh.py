@@ -81,10 +81,9 @@ def reweigh(
 
 
 def are_equal(first: Any, second: Any) -> bool:
-    leaves = jax.tree.leaves(first), jax.tree.leaves(second)
-    return jax.tree.structure(first) == jax.tree.structure(second) and all(
-        map(np.array_equal, *leaves)
-    )
+    flat: Any = jax.tree.flatten(first), jax.tree.flatten(second)
+    leaves, structures = zip(*flat, strict=True)
+    return structures[0] == structures[1] and all(map(np.array_equal, *leaves))
 
 
 @light

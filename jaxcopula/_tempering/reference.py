@@ -4,7 +4,7 @@ It is fitted to draws from the prior, and is not the prior itself. So a prior ne
 and the user's density need not be split into a prior and a likelihood.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -44,7 +44,7 @@ class Reference(NamedTuple):
 
 
 @light
-def fit_reference(rows: Array) -> Reference:
+def fit_reference(rows: Any) -> Reference:
     finite = jnp.where(jnp.isfinite(rows), rows, jnp.nan)
     low, middle, high = jnp.nanquantile(finite, jnp.array([0.1, 0.5, 0.9], rows.dtype), axis=0)
     scale = (high - low) / _LOGISTIC_RANGE

@@ -27,10 +27,11 @@ def _lifted(function: Frozen) -> Frozen:
         return function
 
     def lift(value: Any) -> Any:
-        if not isinstance(value, Literal) or not jnp.issubdtype(value.aval.dtype, jnp.floating):
+        kind = value.aval
+        if not isinstance(value, Literal) or not jnp.issubdtype(kind.dtype, jnp.floating):
             return value
-        variables.append(Var(value.aval))
-        numbers.append(np.asarray(value.val, value.aval.dtype))
+        variables.append(Var(kind))
+        numbers.append(np.asarray(value.val, kind.dtype))
         return variables[-1]
 
     equations = [step.replace(invars=list(map(lift, step.invars))) for step in old.jaxpr.eqns]

@@ -77,7 +77,7 @@ def outline_source(source: str) -> Outline:
 
 def _declared(code: str) -> dict[str, Bounds]:
     blocks = re.findall(r"(transformed\s+)?\bparameters\s*\{([^{}]*)\}", code)
-    parameters = {}
+    parameters: dict[str, Bounds] = {}
     for declaration in next((body for prefix, body in blocks if not prefix), "").split(";"):
         limits = dict(re.findall(r"\b(lower|upper)\s*=\s*((?:\([^()]*\)|[^,>])+)", declaration))
         lower, upper = (limits[x].strip() if x in limits else None for x in ("lower", "upper"))

@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 from jaxcopula._numerics.interpreter import algebra, arithmetic, indexing, keys
-from jaxcopula._numerics.jaxprs import num_elements, uses
+from jaxcopula._numerics.jaxprs import num_elements
 
 _RULES = arithmetic.RULES | indexing.RULES | algebra.RULES | keys.RULES
 # Parameters that change no value, or only the type of the result, which is converted anyway.
@@ -92,9 +92,8 @@ class Program:
             return _with_options(_RULES[name], parameters)
         if name in ("jit", "custom_jvp_call", "custom_vjp_call"):
             return self._inner(parameters["jaxpr" if name == "jit" else "call_jaxpr"])
-        if name == "random_gamma":  # JAX itself writes it in terms of other operations
-            kinds = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in equation.invars]  # type: ignore[attr-defined]
-            return self._inner(_expanded(equation, kinds))
+        if name == "random_gamma":
+            return self._inner(_gamma_sampler(equation))
         if name == "custom_linear_solve":
             lengths, solve = parameters["const_lengths"], self._inner(parameters["jaxprs"].solve)
             first = lengths.matvec + lengths.vecmat
@@ -106,11 +105,11 @@ class Program:
             branches = [self._inner(branch) for branch in parameters["branches"]]
             return lambda index, *x: branches[min(max(index, 0), len(branches) - 1)](*x)
         if name == "while":
-            parts = (
+            test, body = (
                 self._inner(parameters[f"{x}_jaxpr"], _ASSUMED_TRIPS) for x in ("cond", "body")
             )
             counts = parameters["cond_nconsts"], parameters["body_nconsts"]
-            return functools.partial(_while, *parts, *counts)
+            return functools.partial(_while, test, body, *counts)
         if name == "scan":
             return _scan(equation, self._inner(parameters["jaxpr"], parameters["length"]))
         raise Unsupported(name)
@@ -176,15 +175,17 @@ def _with_options(rule: Callable[..., Any], parameters: dict[str, Any]) -> Calla
     return functools.partial(rule, **{name: parameters[name] for name in names}) if names else rule
 
 
-def _expanded(equation: JaxprEqn, kinds: list[Any]) -> Any:
-    function = functools.partial(equation.primitive.impl, use_vmap=True, **equation.params)
+def _gamma_sampler(equation: JaxprEqn) -> Any:
+    """JAX's own, in terms of other operations. It is private, so it may be gone in a later JAX."""
+    operands: Sequence[Any] = equation.invars
+    kinds = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in operands]
     try:
-        closed = jax.make_jaxpr(function)(*kinds)
-    except TypeError as error:
+        private = vars(inspect.getmodule(jax.random.gamma))
+        sampler = private.get("_gamma_impl_local") or private["_gamma_impl"]
+        options = {"use_vmap": True, "log_space": equation.params["log_space"]}
+        return jax.make_jaxpr(functools.partial(sampler, **options))(*kinds)
+    except (KeyError, TypeError) as error:
         raise Unsupported(equation.primitive.name) from error
-    if uses(closed.jaxpr, equation.primitive.name):
-        raise Unsupported(equation.primitive.name)
-    return closed
 
 
 def _while(test: Program, body: Program, num_tested: int, num_fixed: int, *inputs: Any) -> Any:
@@ -211,9 +212,11 @@ def _scan(equation: JaxprEqn, body: Program) -> Callable[..., Any]:
     num_carried = num_whole(equation.outvars, inner.out_avals)
     end = num_whole(equation.invars, inner.in_avals)
 
+    stacked: Sequence[Any] = equation.outvars[num_carried:]
+
     def scan(*inputs: Any) -> list[Any]:
         fixed, state = inputs[: end - num_carried], list(inputs[end - num_carried : end])
-        stacks = [np.empty(x.aval.shape, _dtype(x)) for x in equation.outvars[num_carried:]]
+        stacks = [np.empty(x.aval.shape, _dtype(x)) for x in stacked]
         for index in range(length)[order]:
             results = body(*fixed, *state, *(x[index, ...] for x in inputs[end:]))
             state = results[:num_carried]
