@@ -96,9 +96,8 @@ def step_ours(name: str, count: int) -> dict[str, Any]:
 
 
 def step_timing(name: str, count: int) -> dict[str, Runs]:
-    """The first run of each method is cold: for ours, it follows emptying JAX's caches."""
+    """The first run of each method is left out: for ours it compiles."""
     draws = replicates(name, count)[: 1 + _TIMED_RUNS]
-    jax.clear_caches()
     return {"evidence": run_ours(jc.evidence, name, draws)} | run_r(name, draws)
 
 

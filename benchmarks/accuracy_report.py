@@ -12,7 +12,7 @@ from benchmarks.problems import HELD_OUT
 Results = dict[str, dict[str, Any]]
 METHODS = ("R normal", "R warp3", "copula_bridge", "evidence, held", "evidence")
 _R_METHODS = METHODS[:2]
-_MAX_RATIO = 30
+_MAX_RATIO = 100
 
 
 def markdown(header: list[str], rows: list[list[Any]]) -> str:
@@ -40,14 +40,13 @@ def _gain(result: dict[str, Any], method: str) -> float:
     return min(_rmse(result, other) for other in _R_METHODS) / _rmse(result, method)
 
 
-def _seconds(result: dict[str, Any], method: str) -> tuple[float, float]:
-    cold, *warm = (run["seconds"] for run in result["timing"][method])
-    return cold, float(np.median(warm))
+def _seconds(result: dict[str, Any], method: str) -> float:
+    return float(np.median([run["seconds"] for run in result["timing"][method][1:]]))
 
 
 def _efficiency(result: dict[str, Any], *, capped: bool = False) -> float:
     def one(method: str) -> float:
-        return 1 / (_rmse(result, method) ** 2 * _seconds(result, method)[1])
+        return 1 / (_rmse(result, method) ** 2 * _seconds(result, method))
 
     excess = max(1, _gain(result, "evidence") / _MAX_RATIO) if capped else 1
     return one("evidence") / excess**2 / max(map(one, _R_METHODS))
@@ -76,13 +75,11 @@ def _costs(results: Results) -> str:
         counts = [_column(result, method, "evaluations")[0] for result in results.values()]
         cells = [method, f"{max(counts):,.0f}"]
         if method not in next(iter(results.values()))["timing"]:
-            return [*cells, "", ""]
-        cold, warm = np.array([_seconds(result, method) for result in results.values()]).T
-        return cells + [
-            f"{np.median(x):.2f} ({x.min():.2f} to {x.max():.2f})" for x in (warm, cold)
-        ]
+            return [*cells, ""]
+        warm = np.array([_seconds(result, method) for result in results.values()])
+        return [*cells, f"{np.median(warm):.2f} ({warm.min():.2f} to {warm.max():.2f})"]
 
-    header = ["method", "evaluations", "warm seconds", "cold seconds"]
+    header = ["method", "evaluations", "warm seconds"]
     return markdown(header, [row(method) for method in METHODS])
 
 
