@@ -28,6 +28,9 @@ _NUM_STAGES = 8
 _BATCH_ROWS = 128
 _LEARNING_RATE = 0.03
 _GRADIENT_LIMIT = 30
+# Standardised draws are trained in float32, which is twice as fast, unless whitening them would
+# magnify its rounding. The weights only choose a proposal, which is then used in full precision.
+_STIFFEST_IN_FLOAT32 = 100
 # Training stops at a fit that is as good as exact, or when a stage gains little of the misfit.
 # Most of the gain comes as the rate falls, so an earlier stage without any says nothing.
 _EXACT, _LEAST_GAIN, _COOL_STAGE = 1e-4, 0.1, 6
@@ -65,6 +68,7 @@ class _Progress(NamedTuple):
     best_score: Array
 
 
+@np.errstate(over="ignore")
 def fit_flow(training: Sample, held_out: Sample) -> FlowFit:
     """Train from the best linear fit, and keep the stage that does best on the held-out draws."""
     count, dimension = training.points.shape
@@ -72,7 +76,14 @@ def fit_flow(training: Sample, held_out: Sample) -> FlowFit:
     arrays: Any = np if eager else jnp
     size = padded_size(dimension) if eager else dimension
     course, *first = _begin(training, held_out._replace(gradients=None), size)
-    rows = jax.tree.map(arrays.asarray, course.training)
+    network, strides, rows = (
+        course.normal,
+        course.strides,
+        jax.tree.map(arrays.asarray, course.training),
+    )
+    if eager and np.max(np.abs(np.asarray(network.frame.whitening))) < _STIFFEST_IN_FLOAT32:
+        rows = jax.tree.map(lambda values: values.astype(np.float32), rows)
+        network, strides, first[0] = _in_float32((network, strides, first[0]))
     rates = arrays.asarray(_rates(size), rows.points.dtype)
     # The batches need not be random, and a constant is quicker to compile than a generator.
     order = np.random.default_rng(0).permutation(rates.size * _BATCH_ROWS) % count
@@ -86,13 +97,18 @@ def fit_flow(training: Sample, held_out: Sample) -> FlowFit:
             batches = jax.tree.map(lambda values: values[order[number - 1]], rows)
             steps = arrays.int32(rates.shape[1]) * (number > 0)
             schedule = batches, rates[number - 1], steps
-            learner = train(course.normal, course.strides, learner, *schedule)
+            learner = train(network, strides, learner, *schedule)
         weights = arrays.where(number > 0, learner.weights, course.normal.weights)
         log_q = log_probs(course.normal._replace(weights=weights), course.held_out.points)
         return learner, _reviewed(progress, weights, course.held_out.log_densities, log_q)
 
     _, progress = loops.repeat_while(lambda state: state[1].unfinished, stage, tuple(first))
     return _finish(course.normal, course.level, progress, dimension)
+
+
+@light
+def _in_float32(tree: Any) -> Any:
+    return jax.tree.map(lambda x: x.astype(np.float32) if x.dtype.kind == "f" else x, tree)
 
 
 def log_probs(network: Network, points: Any) -> Any:
@@ -127,7 +143,7 @@ def train(
 def compile_training(size: int, dtype: Any) -> Network:
     """Start compiling for a padded size, and return the shapes of its network."""
 
-    def like(*shape: int) -> Any:
+    def like(*shape: int, dtype: Any = dtype) -> Any:
         return jax.ShapeDtypeStruct(shape, dtype)
 
     frame = Frame(like(size), like(size), like(size, size), like(size, size), like())
@@ -135,7 +151,8 @@ def compile_training(size: int, dtype: Any) -> Network:
     learner = _Learner(strides, jax.eval_shape(_optimiser().init, strides))
     rows = _rates(size).shape[1], _BATCH_ROWS
     batches = Sample(like(*rows, size), like(*rows), like(*rows, size))
-    compile_ahead(train, network, strides, learner, batches, like(rows[0]), np.int32(0))
+    arguments = network, strides, learner, batches, like(rows[0]), like(dtype=np.int32)
+    compile_ahead(train, *jax.eval_shape(_in_float32, arguments))
     compile_ahead(log_prob, network, like(CHUNK_ROWS, size))
     return network
 

@@ -1,5 +1,6 @@
 """What one posterior's draws say of another density: their weights, and the mass beyond them."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -72,11 +73,13 @@ def reweigh(
     values[inside] = probe.log_densities(rows[inside])
     logs = np.nan_to_num(values + log_slopes - log_densities, nan=-np.inf, neginf=-np.inf)
     weights = np.nan_to_num(np.exp(logs - np.max(logs)))
+    reach = np.zeros(rows.shape[1])
     if weights.any():
         chosen = systematic(weights, len(rows))
-        reach = _reach(rng, probe, rows[inside], rows[chosen], values[chosen])
-    else:
-        reach = np.zeros(rows.shape[1])
+        look = functools.partial(_reach, rng, probe, rows[inside], rows[chosen], values[chosen])
+        reach = look(np.arange(len(reach)))
+        if reach.any():  # among many coordinates, some seem to by chance
+            reach = look(np.flatnonzero(reach))
     return Reweighed(rows.reshape(chains.shape), weights.reshape(chains.shape[:2]), reach)
 
 
@@ -98,7 +101,12 @@ def _converted(pair: tuple[Coordinates, Coordinates], rows: Array) -> tuple[Arra
 
 
 def _reach(
-    rng: np.random.Generator, probe: Probe, seen: np.ndarray, rows: np.ndarray, values: np.ndarray
+    rng: np.random.Generator,
+    probe: Probe,
+    seen: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+    tried: np.ndarray,
 ) -> np.ndarray:
     """Weights cannot show mass where there is no draw, such as a plateau that a prior hid.
 
@@ -107,10 +115,10 @@ def _reach(
     """
     dimension = rows.shape[1]
     count = max(
-        _FEWEST_PROBES, min(_PROBES_A_PARAMETER * dimension, _MOST_PROBE_ELEMENTS // dimension)
+        _FEWEST_PROBES, min(_PROBES_A_PARAMETER * len(tried), _MOST_PROBE_ELEMENTS // dimension)
     )
     picks, places = rng.integers(len(rows), size=count), np.arange(count)
-    columns, points = places % dimension, rows[picks]
+    columns, points = tried[places % len(tried)], rows[picks]
     centre, spread, low, high = (
         x(seen, axis=0)[columns] for x in (np.mean, np.std, np.min, np.max)
     )

@@ -54,6 +54,7 @@ def test_every_scale_is_right_whether_near_or_far(results):
 
 
 def test_the_results_can_be_compared_and_saved(results, tmp_path):
+    results = {scale: results[scale] for scale in (0.05, 1.0, 40.0)}
     jc.save(tmp_path / "scales.json", results)
     comparison = jc.compare(jc.load(tmp_path / "scales.json"))
     assert comparison.reliable

@@ -65,10 +65,16 @@ def as_cmdstanpy(fit, folder):
     method = {"algorithm": "hmc", "num_samples": 1000, "num_warmup": 1000, "max_depth": 10}
     settings = {f"stan_{part}_version": "2" for part in ("major", "minor", "patch")}
     settings |= {"model_name": "m_model", "method": {"value": "sample", "sample": method}}
-    header = ",".join([*stanli.SAMPLER_COLUMNS, *names])
+    header = (
+        ",".join([*stanli.SAMPLER_COLUMNS, *names]) + "\n# Adaptation terminated\n# Step size = 1"
+    )
+    footer = (
+        "# \n#  Elapsed Time: 1 seconds (Warm-up)\n#  1 seconds (Sampling)\n#  2 seconds (Total)"
+    )
     for chain, table in enumerate(np.concatenate([fit.sampler_stats, fit.draws()], axis=2), 1):
-        np.savetxt(folder / f"m_{chain}.csv", table, "%.6g", ",", header=header, comments="")
-        (folder / f"m_{chain}_config.json").write_text(json.dumps(settings | {"id": chain}))
+        np.savetxt(folder / f"m_{chain}.csv", table, "%.6g", ",", "\n", header, footer, "")
+        own = {"id": chain, "output": {"file": f"m_{chain}.csv"}}
+        (folder / f"m_{chain}_config.json").write_text(json.dumps(settings | own))
     return cmdstanpy.from_output_files(sorted(map(str, folder.iterdir())))
 
 
