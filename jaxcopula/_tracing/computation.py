@@ -155,7 +155,7 @@ class _Sealer:
         if not isinstance(value, Literal):
             if id(value) not in self._numbers:
                 self._numbers[id(value)] = next(self._new_numbers)
-            self._words.append(str(self._numbers[id(value)]))
+            self._words.append(f"%{self._numbers[id(value)]}")  # unlike any literal
             return value
         if kind.weak_type and not kind.shape:  # a Python number
             self._words.append(repr(np.asarray(value.val).item()))

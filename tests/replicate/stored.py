@@ -1,4 +1,7 @@
-"""The functions behind `checkpoints_of_0.1.0/`, which release 0.1.0 wrote under JAX 0.10.2."""
+"""The functions behind the checkpoints that releases wrote, under JAX 0.10.2.
+
+`checkpoints_of_0.1.0/` is in format 1, from c844985. `checkpoints_of_format_2/` is from 80e956b.
+"""
 
 import dataclasses
 
@@ -39,6 +42,18 @@ def trained_fit(prior_sd):
 
     prior_sd = jnp.asarray(np.float64(prior_sd))
     return fit
+
+
+COUNTS = 12, 9
+
+
+def less_one(key, n, k):
+    """80e956b gave this and `less_k` the same digest."""
+    return (n - 1) * jax.random.uniform(key)
+
+
+def less_k(key, n, k):
+    return (n - k) * jax.random.uniform(key)
 
 
 def study(folder, count):

@@ -24,18 +24,19 @@ def released(tmp_path):
     return shutil.copytree(Path(__file__).with_name("checkpoints_of_0.1.0"), tmp_path / "copy")
 
 
-def resume(folder, fn, count, batch_size):
+def resume(folder, fn, count, batch_size, args=()):
     """The results, and how many of them came from the folder, whose files must stay as they are."""
     before, steps = contents(folder), []
-    results = jc.replicate(KEY, fn, count, batch_size, checkpoint=folder, progress=steps.append)
+    options = {"args": args, "checkpoint": folder, "progress": steps.append}
+    results = jc.replicate(KEY, fn, count, batch_size, **options)
     assert contents(folder).items() >= before.items()
     return results, steps[0]
 
 
-def assert_refused(folder, fn, count, batch_size):
+def assert_refused(folder, *arguments):
     before = contents(folder)
     with pytest.raises(ValueError, match="another function"):
-        resume(folder, fn, count, batch_size)
+        resume(folder, *arguments)
     assert contents(folder) == before
 
 
@@ -71,6 +72,26 @@ def test_the_noise_of_training_is_allowed_for_but_not_another_prior(released):
     results, num_stored = resume(folder, stored.trained_fit(1), 5, 1)
     assert num_stored == 4
     np.testing.assert_array_equal(results["number"][:4], first_number)
+
+
+@pytest.fixture
+def format_2(tmp_path):
+    return shutil.copytree(Path(__file__).with_name("checkpoints_of_format_2"), tmp_path / "copy")
+
+
+def test_format_2_resumes_but_not_for_a_function_that_had_the_same_digest(format_2):
+    assert_refused(format_2 / "less_one", stored.less_k, 6, 2, stored.COUNTS)
+    results, num_stored = resume(format_2 / "less_one", stored.less_one, 6, 2, stored.COUNTS)
+    assert num_stored == 4
+    expected = [11 * jax.random.uniform(jax.random.fold_in(KEY, index)) for index in range(6)]
+    np.testing.assert_allclose(results, expected)
+
+
+def test_an_evidence_in_format_2_resumes(format_2):
+    before, _ = jc.load_replicates(format_2 / "quick_fit")
+    (fits, _), num_stored = resume(format_2 / "quick_fit", stored.quick_fit(1), 6, 4)
+    assert num_stored == 4
+    np.testing.assert_array_equal(fits.log_evidence[:4], before.log_evidence)
 
 
 def test_a_study_of_the_first_release(released):
