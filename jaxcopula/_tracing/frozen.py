@@ -8,6 +8,7 @@ compiled code is reused exactly when the traced computation is the same.
 import contextlib
 import dataclasses
 import itertools
+import os
 import weakref
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -18,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr
 
-from jaxcopula._numerics.jaxprs import Walk, every_step
+from jaxcopula._numerics.jaxprs import Step, Walk, every_step
 from jaxcopula._numerics.staging import pytree_dataclass, static_field
 from jaxcopula._tracing.computation import Computation, seal
 
@@ -26,7 +27,7 @@ _JAX_FOLDER = Path(jax.__file__).parent
 # JAX keeps the traces made under each value of this context apart from all others.
 _TRACE_GENERATION = jax.make_user_context(None)
 _GENERATIONS = itertools.count(1)
-_KNOWN_BODIES: weakref.WeakSet[Jaxpr] = weakref.WeakSet()
+_RAN_OUTSIDE_CODE: weakref.WeakKeyDictionary[Jaxpr, bool] = weakref.WeakKeyDictionary()
 
 
 @pytree_dataclass
@@ -171,17 +172,30 @@ def is_part_of_jax(traced_function: Any) -> bool:
 
 
 def _has_remembered_body(jaxpr: Jaxpr) -> bool:
-    """Whether JAX took the body of a loop or a branch from an earlier trace, which may be stale.
+    """Whether JAX reused an earlier trace of a user's inner function, which may be stale.
 
-    It does so when that body is the same Python function as before. The user has not asked for it,
-    as they have with `jit`.
+    It does so when a loop, a branch or a function such as `piecewise` is given the same Python
+    function as before. The user has not asked for it, as they have with their own `jit`.
     """
-    steps = every_step(jaxpr, enter=lambda step: step.name != "jit")
-    bodies = [body for step in steps if step.name != "jit" for body in step.bodies]
-    bodies = [body for body in bodies if not is_part_of_jax(body)]
-    remembered = any(body in _KNOWN_BODIES for body in bodies)
-    _KNOWN_BODIES.update(bodies)
+
+    def is_unasked(step: Step) -> bool:
+        return step.name != "jit" or is_part_of_jax(step.bodies[0])
+
+    steps = filter(is_unasked, every_step(jaxpr, enter=is_unasked))
+    bodies = {body for step in steps for body in step.bodies}
+    remembered = any(_RAN_OUTSIDE_CODE.get(body) for body in bodies)
+    _RAN_OUTSIDE_CODE.update(
+        {x: _ran_outside_code(x) for x in bodies if x not in _RAN_OUTSIDE_CODE}
+    )
     return remembered
+
+
+def _ran_outside_code(body: Jaxpr) -> bool:
+    """An operation's traceback reaches back only as far as the body that holds it."""
+    tracebacks = filter(None, (step.source_info.traceback for step in body.eqns))
+    files = {code.co_filename for traceback in tracebacks for code in traceback.raw_frames()[0]}
+    own = (f"{_JAX_FOLDER}{os.sep}", contextlib.__file__)
+    return not is_part_of_jax(body) or not all(file.startswith(own) for file in files)
 
 
 def _as_type(value: Any, dtype: Any) -> Any:

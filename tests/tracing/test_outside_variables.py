@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.ode import odeint
 from jax.scipy.stats import norm
 from scipy import stats
 
@@ -53,6 +54,17 @@ def loop_body(mean, _):
     return mean, reads_a_global(mean)
 
 
+def growth(state, time):
+    return SD + 0 * state
+
+
+def times_sd(x):
+    return SD * x
+
+
+TIMES_SD = jnp.frompyfunc(times_sd, 1, 1)
+
+
 class Model:
     def inner(self, mean):
         return reads_an_attribute(mean)
@@ -77,6 +89,10 @@ READERS = {
     "loop body": lambda mean: jax.lax.scan(loop_body, mean, length=1)[1][0],
     "branch": lambda mean: jax.lax.cond(mean > 0, reads_a_global, reads_a_global, mean),
     "rematerialised": jax.checkpoint(reads_a_global),
+    "piecewise": lambda mean: jnp.piecewise(mean, [mean > -9], [reads_a_global, -jnp.inf]),
+    "odeint": lambda mean: log_joint(mean, odeint(growth, 0.0, jnp.arange(2.0))[1]),
+    "apply": lambda mean: log_joint(mean, jnp.ones(1).at[0].apply(times_sd)[0]),
+    "ufunc": lambda mean: log_joint(mean, TIMES_SD(1.0)),
 }
 
 
@@ -174,6 +190,14 @@ def test_callbacks_that_print_alike_do_not_share_compiled_code():
 
     for level in (1.0, 2.0):
         np.testing.assert_allclose(evaluate(on_host(level).target, POINTS), POINTS[:, 0] + level)
+
+
+def test_a_whole_number_is_not_mistaken_for_a_variable():
+    for number in range(4):  # one of them is the place of `k` among the inputs
+        densities = (lambda x, n, k, j=number: (n - j) * x, lambda x, n, k: (n - k) * x)
+        for density, slope in zip(densities, (12 - number, 3), strict=True):
+            target = jc.from_logdensity(density, 0.0, (12, 9)).target
+            np.testing.assert_allclose(evaluate(target, POINTS), slope * POINTS[:, 0])
 
 
 def closing_over(y):
