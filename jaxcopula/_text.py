@@ -57,7 +57,7 @@ def describe(result: Any) -> str:
         f"  standard error  {error_text}",
         f"  verdict         {verdict if result.reliable else 'NOT RELIABLE'}",
     ]
-    if result.method == "evidence":
+    if result.method == "evidence" and result.parameter_names:
         lines.append(f"  other modes     {_search(result.diagnostics)}")
     if _could_anneal(result):
         lines.append(

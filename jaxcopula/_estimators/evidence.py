@@ -3,6 +3,7 @@
 from jax import Array
 
 from jaxcopula._arguments import require_key
+from jaxcopula._estimators.exact import exact_evidence
 from jaxcopula._posterior.posterior import Posterior, key_first, require_posterior
 from jaxcopula._progress import show_progress
 from jaxcopula._result import Evidence, conclude
@@ -69,6 +70,8 @@ def evidence(
     require_key(key, "evidence")
     options = num_proposals, target_error, max_proposals, anneal, max_gradients, search
     budget = make_budget(key, posterior, *options)
+    if not posterior.coordinates.names:
+        return exact_evidence(posterior)
     with show_progress("Estimating the evidence", None, delay=_QUIET_SECONDS, hide=not progress):
         estimate = from_prior if posterior.draws is None else from_chains
         verdict, density, draws = estimate(key, posterior, budget)

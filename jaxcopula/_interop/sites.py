@@ -54,7 +54,7 @@ class Layout:
         return dict(zip(self.sites, split_flat(flat, self.shapes), strict=True))
 
     def join(self, free: Sites) -> Array:
-        flat = jnp.concatenate([jnp.ravel(free[site]) for site in self.sites])
+        flat = jnp.concatenate([jnp.ravel(free[site]) for site in self.sites] or [jnp.zeros(0)])
         return flat[self.kept] if self.left_out else flat
 
 

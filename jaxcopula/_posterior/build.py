@@ -43,17 +43,20 @@ def from_logdensity(
 
     Args:
         logdensity_fn: Log prior plus log likelihood, as in `from_draws`.
-        position: Where the search for the mode starts: any pytree of arrays.
+        position: Where the search for the mode starts: any pytree of arrays. For a model with no
+            parameters it is `()`.
         args: As in `from_draws`.
         bounds: As in `from_draws`.
         batch_size: As in `from_draws`.
         prior_sampler: As in `from_draws`. `evidence` needs it, to make draws of its own.
         starts: As in `from_draws`.
     """
-    position = as_position(position)
-    require_dense_size(count_parameters(position, bounds))
+    is_empty = position is not None and not jax.tree.leaves(position)
+    if not is_empty:
+        position = as_position(position)
+        require_dense_size(max(count_parameters(position, bounds), 1))
     coordinates = LeafCoordinates.build(position, bounds)
-    start = _unconstrain(coordinates, position)
+    start = jnp.zeros(0) if is_empty else _unconstrain(coordinates, position)
     target = function_target(logdensity_fn, args, coordinates, start.dtype, batch_size)
     findings = _audit(logdensity_fn, args, coordinates, start)
     prior = users_prior(prior_sampler, starts, coordinates, start.dtype)
@@ -173,8 +176,10 @@ def build_posterior(
         draws = gather_copies(draws)
     else:
         assert start is not None
-        require_dense_size(len(start))
-        first, screened = start, _check_start(start)
+        first, screened = start, Findings()
+        if len(start):
+            require_dense_size(len(start))
+            screened = _check_start(start)
     findings = screened | (findings or Findings())
     raise_if_unusable(findings, coordinates.names)
     if isinstance(data_fingerprint, int):

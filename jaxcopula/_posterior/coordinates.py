@@ -51,8 +51,8 @@ class LeafCoordinates:
     def build(cls, position: Any, bounds: Any = None) -> "LeafCoordinates":
         """From one position, of which only the structure and the shapes matter."""
         leaves, structure = jax.tree.flatten(position)
-        dtype = jnp.result_type(*(leaf.dtype for leaf in leaves))
-        pairs = zip(parse_bounds(bounds, position), leaves, strict=True)
+        dtype = jnp.result_type(float, *(leaf.dtype for leaf in leaves))
+        pairs = zip(parse_bounds(bounds, position) if leaves else (), leaves, strict=True)
         transforms = tuple(_frozen(transform, leaf.shape, dtype) for transform, leaf in pairs)
         shapes = tuple(t.free_shape(leaf.shape) for t, leaf in zip(transforms, leaves, strict=True))
         return cls(transforms, structure, shapes, entry_names(leaf_names(position), shapes))
@@ -68,8 +68,8 @@ class LeafCoordinates:
     def constrain(self, flat: Array) -> tuple[Any, Array]:
         pieces = split_flat(flat, self.free_shapes)
         pairs = [t.constrain(piece) for t, piece in zip(self.transforms, pieces, strict=True)]
-        values, log_jacobians = zip(*pairs, strict=True)
-        return self.structure.unflatten(values), sum(log_jacobians, jnp.zeros((), flat.dtype))
+        log_jacobian = sum((term for _, term in pairs), jnp.zeros((), flat.dtype))
+        return self.structure.unflatten(value for value, _ in pairs), log_jacobian
 
     def unconstrain(self, position: Any) -> Array:
         leaves = self.structure.flatten_up_to(position)

@@ -16,6 +16,7 @@ _MAX_RANK_CHECKED = 2000
 _MAX_SHARE_ON_BOUND = 0.005
 # Whole numbers that span more than this are as good as continuous.
 _MAX_DISCRETE_RANGE = 100
+_NO_PARAMETERS = "The model has no parameters, so jc.evidence gives its exact evidence."
 
 INVALID_DRAW = Check(
     "invalid_draw",
@@ -66,8 +67,6 @@ DEPENDENT_PARAMETER = Check(
 
 
 def require_size(dimension: int) -> None:
-    if dimension == 0:
-        raise ValueError("The position has no parameters: the log evidence is the log density.")
     if dimension > MAX_PARAMETERS:
         raise ValueError(
             f"The model has {dimension:,} parameters, past the limit of {MAX_PARAMETERS:,}. "
@@ -79,7 +78,7 @@ def require_size(dimension: int) -> None:
 def require_dense_size(dimension: int, num_draws: int | None = None) -> None:
     """Refuse what is too large for a method that holds a dense matrix, or fits one to draws."""
     if dimension == 0:
-        require_size(dimension)
+        raise ValueError(_NO_PARAMETERS)
     if dimension > MAX_DENSE_PARAMETERS:
         raise ValueError(
             f"The model has {dimension:,} parameters, past the limit of {MAX_DENSE_PARAMETERS:,} "
@@ -99,6 +98,8 @@ def draws_needed(dimension: int) -> int:
 
 def require_enough_draws(num_chains: int, num_draws: int, dimension: int) -> None:
     total, needed = num_chains * num_draws, draws_needed(dimension)
+    if dimension == 0:
+        raise ValueError(f"{_NO_PARAMETERS} Build it with jc.from_logdensity(logdensity_fn, ()).")
     # A misread chain axis inflates the dimension too, so a tiny count is the better clue.
     if total >= MIN_DRAWS:
         require_size(dimension)

@@ -1,6 +1,7 @@
 """The Bayes factor of two models."""
 
 import math
+import numbers
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jax import Array
 from jaxcopula._checks import Check, Findings, Severity, warn
 from jaxcopula._numerics.staging import is_concrete, pytree_dataclass
 from jaxcopula._report.tables import bullets, exponential, html_table, with_error
-from jaxcopula._result import Evidence
+from jaxcopula._result import NOT_FINITE, Evidence
 
 # A gap of fewer standard errors than this could have the other sign in another run.
 DECISIVE_ERRORS = 2.0
@@ -87,19 +88,20 @@ class BayesFactor:
         ]
 
 
-def bayes_factor(numerator: Evidence, denominator: Evidence) -> BayesFactor:
+def bayes_factor(numerator: Evidence | float, denominator: Evidence | float) -> BayesFactor:
     """The Bayes factor in favour of the first model, with its Monte Carlo error.
 
     The two errors are taken to be independent, so estimate each evidence with its own key. It
-    works under `jit` and `vmap`, and on batches of results.
+    works under `jit` and `vmap`, and on batches of results. Either model may be a known log
+    evidence, as a plain number.
 
     Warns:
         EvidenceWarning: A result is unreliable, the models saw different data, or the error
             could change which model is favoured.
     """
-    require_evidence(numerator, "The numerator")
-    require_evidence(denominator, "The denominator")
-    value, error, findings = pair_findings(numerator, denominator)
+    value, error, findings = pair_findings(
+        as_evidence(numerator, "The numerator"), as_evidence(denominator, "The denominator")
+    )
     if is_concrete(findings) and (
         messages := _anywhere(findings).messages((), Severity.DOUBTFUL, Severity.CAUTION)
     ):
@@ -136,6 +138,28 @@ def verdict(reliable: bool, std_error: float) -> str:
     if not reliable:
         return "NOT RELIABLE"
     return "approximate" if math.isnan(std_error) else "reliable"
+
+
+def as_evidence(result: Any, what: str) -> Evidence:
+    """A result as it is, and a known log evidence as one that has no error."""
+    is_number = isinstance(result, numbers.Real | np.ndarray | Array)
+    if not is_number or (value := _arrays(result).asarray(result)).dtype.kind not in "iuf":
+        require_evidence(result, what)
+        return result
+    arrays = _arrays(value)
+    value = value.astype(arrays.result_type(value, 0.0))
+    findings = NOT_FINITE.fires(~arrays.isfinite(value))
+    return Evidence(
+        log_evidence=value,
+        std_error=arrays.zeros_like(value),
+        reliable=arrays.isfinite(value),
+        diagnostics=findings.values,
+        approximation=None,
+        data_fingerprint=arrays.zeros(value.shape, np.uint32),
+        method="evidence",
+        checks=findings.checks,
+        parameter_names=(),
+    )
 
 
 def require_evidence(result: Any, what: str) -> None:

@@ -16,7 +16,7 @@ from jaxcopula._report.bayes_factor import (
     DECISIVE_ERRORS,
     DIFFERENT_DATA_ADVICE,
     IMPROPER_ADVICE,
-    require_evidence,
+    as_evidence,
     verdict,
 )
 from jaxcopula._report.inclusion import Inclusion, include
@@ -136,7 +136,7 @@ class Comparison:
 
 
 def compare(
-    results: Mapping[str, Evidence] | Evidence,
+    results: Mapping[str, Evidence | float] | Evidence,
     prior: Mapping[str, float] | Sequence[float] | None = None,
     *,
     names: Sequence[str] | None = None,
@@ -146,7 +146,8 @@ def compare(
     The errors are taken to be independent, so estimate each evidence with its own key.
 
     Args:
-        results: Each model's `Evidence` by name, or one batch of results from `vmap`.
+        results: Each model's `Evidence` by name, or one batch of results from `vmap`. A known log
+            evidence may stand in for an `Evidence`, as a plain number.
         prior: Prior weights, by name or in the order of `results`. They need not sum to 1, and
             are equal by default.
         names: For a batch, a name for each of its results. By default, its index.
@@ -210,14 +211,14 @@ def _by_name(results: Any, names: Sequence[str] | None) -> dict[str, Evidence]:
         raise ValueError("There are no results to compare.")
     if len(set(labels)) != len(members) or len(labels) != len(members):
         raise ValueError(f"The {len(members)} results need as many names, all different.")
-    for label, member in zip(labels, members, strict=True):
-        require_evidence(member, f"The result {label!r}")
+    named = {x: as_evidence(y, f"The result {x!r}") for x, y in zip(labels, members, strict=True)}
+    for label, member in named.items():
         if np.ndim(member.log_evidence):
             raise ValueError(
                 f"The result {label!r} is a batch. Pass it alone to compare its members, or pick "
                 "one with jax.tree.map(lambda x: x[i], results)."
             )
-    return dict(zip(labels, members, strict=True))
+    return named
 
 
 def _prior_weights(prior: Any, names: list[str]) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcopula._report.bayes_factor import pair_findings, require_evidence
+from jaxcopula._report.bayes_factor import as_evidence, pair_findings, require_evidence
 
 
 class Curve(NamedTuple):
@@ -47,6 +47,7 @@ def trace_curve(results: Any, against: Any, sampled: Any) -> Curve:
 
 
 def _point(name: str, result: Any, other: Any) -> tuple[float, float, float]:
+    other = None if other is None else as_evidence(other, f"A result for {name!r}")
     for one in (result,) if other is None else (result, other):
         require_evidence(one, f"A result for {name!r}")
         if np.ndim(one.log_evidence):

@@ -13,7 +13,7 @@ import numpy as np
 from jaxcopula._checks import Check, Severity
 from jaxcopula._files import write_atomically
 from jaxcopula._numerics.staging import is_concrete
-from jaxcopula._report.bayes_factor import require_evidence
+from jaxcopula._report.bayes_factor import as_evidence
 from jaxcopula._report.comparison import Comparison
 from jaxcopula._result import Evidence
 
@@ -90,8 +90,8 @@ def load(path: str | os.PathLike[str]) -> Any:
     )
 
 
-def _encode(result: Evidence, name: str) -> dict[str, Any]:
-    require_evidence(result, f"The result {name}")
+def _encode(result: Any, name: str) -> dict[str, Any]:
+    result = as_evidence(result, f"The result {name}")
     return {
         "method": result.method,
         **{field: _encode_array(getattr(result, field)) for field in _ARRAYS},

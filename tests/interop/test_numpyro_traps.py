@@ -145,7 +145,7 @@ def subsampled():
         (subsampled, "'rows' subsamples"),
         (lambda: numpyro.sample("x", dist.Poisson(3.0)), "'x' cannot be enumerated"),
         (lambda: numpyro.sample("x", dist.Delta(3.0)), "'x' is a Delta"),
-        (lambda: numpyro.sample("x", dist.Normal(), obs=1.0), "no parameters"),
+        (lambda: numpyro.sample("k", dist.Binomial(9, 0.5), obs=None), "observes nothing"),
     ],
 )
 def test_what_has_no_marginal_likelihood_is_refused_by_name(model, message):

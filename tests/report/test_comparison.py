@@ -129,7 +129,7 @@ def test_bayes_factor():
     [
         (({},), ValueError, "no results"),
         (([result(0)],), TypeError, "dict of results"),
-        (({"a": -3.0},), TypeError, "not an Evidence"),
+        (({"a": "-3.0"},), TypeError, "not an Evidence"),
         (({"a": result(np.nan)},), ValueError, "'a' is not finite"),
         (({"a": result(0)}, {"b": 1}), ValueError, "exactly the models"),
         (({"a": result(0)}, [1, 2]), ValueError, "one weight for each"),

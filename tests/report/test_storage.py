@@ -98,7 +98,7 @@ def test_bad_arguments(tmp_path):
     with pytest.raises(TypeError, match="path comes first"):
         jc.save(result(0), tmp_path / "result.json")
     with pytest.raises(TypeError, match="not an Evidence"):
-        jc.save(tmp_path / "result.json", {"a": 1.0})
+        jc.save(tmp_path / "result.json", {"a": "1.0"})
     with pytest.raises(FileNotFoundError, match="does not exist"):
         jc.save(tmp_path / "missing" / "result.json", result(0))
     assert not os.listdir(tmp_path)

@@ -87,7 +87,7 @@ def from_numpyro(
         data_fingerprint=survey.data_fingerprint,
         prior=prior_of(bound, survey),
     )
-    if source is None:
+    if source is None or not coordinates.names:
         return build(start=_start(coordinates, position, survey.shapes), findings=findings)
 
     values = select_chains(source.values, survey.shapes, SAME_ARGUMENTS)

@@ -68,6 +68,10 @@ def survey_model(model: Model, sampled: Collection[str], allow_improper: bool) -
         trace = run_model(model, at_origin)
         for site in trace.values():
             _survey_site(survey, site, sampled)
+        if not survey.shapes and not any(site.get("is_observed") for site in trace.values()):
+            raise ValueError(
+                "The model has no parameters and observes nothing. Pass its data in model_args."
+            )
         if survey.enumerated:
             # Without plates, enumeration sums over the wrong axes and gives no error of its own.
             util._validate_model(trace, plate_warning="error")

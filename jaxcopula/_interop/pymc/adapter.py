@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcopula._arguments import require_count
@@ -63,9 +62,8 @@ def from_pymc(
     build = functools.partial(
         build_posterior, target, coordinates, data_fingerprint=data, prior=prior
     )
-    if samples is None:
-        flat = jnp.asarray(np.concatenate([np.ravel(start[site]) for site in sorted(start)]))
-        return build(start=flat, findings=findings)
+    if samples is None or not start:
+        return build(start=coordinates.layout.join(start), findings=findings)
 
     values = select_chains(samples, shapes, "Pass the model that was sampled, with the same data.")
     draws, saturation = flatten_draws(coordinates, values, {})

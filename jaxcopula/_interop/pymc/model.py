@@ -49,7 +49,7 @@ def trace_pymc(
 
     def of_sites(inputs: list[Any], outputs: list[Any]) -> Callable[[Sites], Any]:
         function = in_jax(inputs, outputs)
-        return lambda sites: function(*(sites[name] for name in names))
+        return lambda sites: function(*(sites[name] for name in names)) if outputs else []
 
     by_values = dict(zip(variables, values, strict=True))
     try:
@@ -88,7 +88,7 @@ def prior_of(model: Any, dimension: int, improper: bool) -> Prior:
     """Drawn now, on the host: not every sampler has a JAX form, and the model may change later."""
     if improper:
         return Prior(why_unknown=IMPROPER)
-    count = int(np.clip(_PRIOR_ELEMENTS // dimension, 32, 512))
+    count = int(np.clip(_PRIOR_ELEMENTS // max(dimension, 1), 32, 512))
     try:
         with np.errstate(all="ignore"):
             draws = pm.draw(model.free_RVs, count, random_seed=0, mode="FAST_COMPILE")

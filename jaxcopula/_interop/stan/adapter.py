@@ -61,9 +61,7 @@ def from_stan(
     model, own_code = _as_bridgestan(model)
     source = code or own_code or find_source(model)
     sizes = collections.Counter(name.split(".")[0] for name in model.param_unc_names() if name)
-    if not sizes:
-        raise ValueError("The program has no parameters: the log evidence is its log density.")
-    draws = None if fit is None else read_fit(fit)
+    draws = None if fit is None or not sizes else read_fit(fit)
     chains = None if draws is None else unconstrained(model, draws.values)
     tried = np.random.default_rng(0).uniform(-2, 2, (_POINTS_TRIED, sizes.total()))
     start, drops = _first_valid(model, tried if chains is None else chains[0, ::-1][:_POINTS_TRIED])

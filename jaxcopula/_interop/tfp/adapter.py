@@ -53,7 +53,7 @@ def from_tfp(
     build = functools.partial(
         build_posterior, target, coordinates, data_fingerprint=data, prior=prior
     )
-    if draws is None:
+    if draws is None or not coordinates.names:
         return build(start=jnp.zeros(len(coordinates.names)), findings=findings)
 
     if (posterior := arviz_group(draws, "posterior")) is not None:

@@ -1,0 +1,19 @@
+"""The evidence of a model with no parameters, which is its likelihood."""
+
+import jax.numpy as jnp
+
+from jaxcopula._posterior.launches import log_density
+from jaxcopula._posterior.posterior import Posterior
+from jaxcopula._posterior.target import HostTarget
+from jaxcopula._result import Evidence, announce
+
+
+def exact_evidence(posterior: Posterior) -> Evidence:
+    """There is nothing to integrate, so the only error is rounding."""
+    target, point = posterior.target, posterior.start
+    if isinstance(target, HostTarget):
+        value = target.log_densities(point[None])[0]
+    else:
+        value = log_density(target, point)
+    found, data = posterior.findings, posterior.data_fingerprint
+    return announce("evidence", value, jnp.zeros_like(value), found, data_fingerprint=data)
