@@ -131,7 +131,9 @@ def _at_centre(draws: Array, density: DensityWithCentre, findings: Findings) -> 
 def _conclude(method: str, posterior: Posterior, fit: PointFit) -> Evidence:
     findings = fit.findings
     # A density that runs on the host, or integrates something out, is too costly to differentiate.
-    if isinstance(posterior.target, HostTarget) or "logdensity_error" in posterior.findings.values:
+    known = posterior.findings.values
+    integrates = "logdensity_error" in known and "measured_cut" not in known
+    if isinstance(posterior.target, HostTarget) or integrates:
         log_f = evaluate(posterior.target, fit.point)
     else:
         log_f, gradient = evaluate_with_gradients(posterior.target, fit.point)

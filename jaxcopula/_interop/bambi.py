@@ -8,10 +8,17 @@ import numpy as np
 from jaxcopula._checks import Check, Findings, Severity
 from jaxcopula._extras import import_extra
 from jaxcopula._interop.draws import arviz_group, check_divergences
-from jaxcopula._interop.pymc.adapter import from_pymc
+from jaxcopula._interop.priors.cuts import Dialect
+from jaxcopula._interop.pymc.adapter import read_pymc
 from jaxcopula._posterior.posterior import Posterior
 
 _SAME_MODEL = "Pass what this model's own fit returned."
+# Bambi orders the thresholds of an ordinal model by default, which cuts their prior.
+_BAMBI = Dialect(
+    'potentials=[("<any term>", lambda _: pm.math.constant({}))] in bmb.Model',
+    "Give it a bmb.Prior that can be drawn from, or one without a transform.",
+    measures_transforms=True,
+)
 
 
 def from_bambi(
@@ -44,8 +51,7 @@ def from_bambi(
             raise TypeError(f"idata must be what model.fit returned, not a {type(idata).__name__}.")
         draws = _sampled_draws(model, idata["posterior"])
         findings |= check_divergences((arviz_group(idata, "sample_stats") or {}).get("diverging"))
-    options: dict[str, Any] = {"allow_improper": allow_improper, "batch_size": batch_size}
-    posterior = from_pymc(model.backend.model, draws, **options)
+    posterior = read_pymc(model.backend.model, draws, allow_improper, batch_size, _BAMBI)
     return dataclasses.replace(posterior, findings=posterior.findings | findings)
 
 

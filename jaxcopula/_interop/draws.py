@@ -1,6 +1,6 @@
-"""Reading named draws, a sampler's own diagnostics, and the identity of the observed data."""
+"""Reading named draws, and a sampler's own diagnostics."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -96,20 +96,3 @@ def check_divergences(diverging: Any) -> Findings:
     many = count > _MAX_SHARE_DIVERGENT * diverging.size
     few = FEW_DIVERGENCES.fires((count > 0) & ~many)
     return MANY_DIVERGENCES.fires(many, num_divergences=count) | few
-
-
-def fingerprint(observations: Iterable[Any]) -> int:
-    """A 32-bit hash of the observed numbers, or 0 if there are none or they are being traced.
-
-    Models of the same data may name, order, split and type them differently, so none of that
-    counts: this is a sum over the single-precision values.
-    """
-    observations = list(observations)
-    if not observations or not is_concrete(observations):
-        return 0
-    values = np.concatenate([np.ravel(np.asarray(x).real).astype(np.float32) for x in observations])
-    bits = (values[~np.isnan(values)] + np.float32(0)).view(np.uint32).astype(np.uint64)
-    for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9):
-        bits = (bits + np.uint64(1)) * np.uint64(multiplier)
-        bits ^= bits >> np.uint64(31)
-    return int(bits.sum()) % (2**32 - 1) + 1 if len(bits) else 0

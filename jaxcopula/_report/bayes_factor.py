@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxcopula._checks import Check, Findings, Severity, warn
 from jaxcopula._numerics.staging import is_concrete, pytree_dataclass
+from jaxcopula._report.observations import differ
 from jaxcopula._report.tables import bullets, exponential, html_table, with_error
 from jaxcopula._result import NOT_FINITE, Evidence
 
@@ -18,7 +19,8 @@ DECISIVE_ERRORS = 2.0
 
 DIFFERENT_DATA_ADVICE = (
     "were fitted to different observations, so their evidences are not comparable. Fit them to the "
-    "same data; if one observes a transform of the data, add that transform's Jacobian to it."
+    "same data. If one observes a transform z of the data y, in the same order, add the sum of "
+    "log |dz/dy| to it, as a factor or Potential of its own: for z = log(y), that is -sum(log(y))."
 )
 IMPROPER_ADVICE = "The comparison is arbitrary unless every model has that same improper prior."
 _UNRELIABLE = "is not reliable, so neither is the Bayes factor. Print that result to see why."
@@ -117,12 +119,12 @@ def pair_findings(numerator: Evidence, denominator: Evidence) -> tuple[Any, Any,
         return [arrays.asarray(getattr(result, field)) for result in (numerator, denominator)]
 
     value, error = arrays.subtract(*both("log_evidence")), arrays.hypot(*both("std_error"))
-    reliable, (data, other_data) = both("reliable"), both("data_fingerprint")
+    reliable = both("reliable")
     improper = sum("improper_prior" in result.diagnostics for result in (numerator, denominator))
     flags = {
         NUMERATOR: ~reliable[0],
         DENOMINATOR: ~reliable[1],
-        DIFFERENT_DATA: (data != other_data) & (data != 0) & (other_data != 0),
+        DIFFERENT_DATA: differ(numerator, denominator, arrays),
         UNDECIDED: arrays.abs(value) < DECISIVE_ERRORS * error,
         ONE_IMPROPER: improper == 1,
         BOTH_IMPROPER: improper == 2,

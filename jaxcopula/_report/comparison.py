@@ -3,6 +3,7 @@
 import csv
 import dataclasses
 import io
+import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -20,6 +21,7 @@ from jaxcopula._report.bayes_factor import (
     verdict,
 )
 from jaxcopula._report.inclusion import Inclusion, include
+from jaxcopula._report.observations import differ
 from jaxcopula._report.tables import html_table, spreadsheet_text, text_table, with_error
 from jaxcopula._result import Evidence
 
@@ -267,10 +269,13 @@ def _faults(ranked: Mapping[str, Evidence]) -> list[str]:
             f"The evidence of {_listed(doubtful)} is not reliable, and every probability depends "
             f"on it.{causes}"
         )
-    datasets = {int(result.data_fingerprint): name for name, result in reversed([*ranked.items()])}
-    datasets.pop(0, None)
-    if len(datasets) > 1:
-        faults.append(f"{_listed(sorted(datasets.values()))} {DIFFERENT_DATA_ADVICE}")
+    kinds = {
+        (int(result.data_fingerprint), float(result.diagnostics.get("data_constant", 0))): name
+        for name, result in reversed([*ranked.items()])
+    }
+    pairs = itertools.combinations(sorted(kinds.values()), 2)
+    if pair := next((x for x in pairs if differ(ranked[x[0]], ranked[x[1]], np)), None):
+        faults.append(f"{_listed(pair)} {DIFFERENT_DATA_ADVICE}")
     if 0 < len(improper := _having(ranked, "improper_prior")) < len(ranked):
         faults.append(f"There is an improper prior in {_listed(improper)} only. {IMPROPER_ADVICE}")
     return faults

@@ -192,7 +192,7 @@ def _has_remembered_body(jaxpr: Jaxpr) -> bool:
 
 def _ran_outside_code(body: Jaxpr) -> bool:
     """An operation's traceback reaches back only as far as the body that holds it."""
-    tracebacks = filter(None, (step.source_info.traceback for step in body.eqns))
+    tracebacks: list[Any] = [x.source_info.traceback for x in body.eqns if x.source_info.traceback]
     files = {code.co_filename for traceback in tracebacks for code in traceback.raw_frames()[0]}
     own = (f"{_JAX_FOLDER}{os.sep}", contextlib.__file__)
     return not is_part_of_jax(body) or not all(file.startswith(own) for file in files)

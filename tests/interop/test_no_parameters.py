@@ -8,6 +8,7 @@ import numpyro
 import numpyro.distributions as dist
 import pandas
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 import stanli
 from pytensor.compile.ops import wrap_py
@@ -33,15 +34,15 @@ def plain(k, position=()):
     return jc.from_logdensity(lambda _, k: dist.Binomial(100, 0.5).log_prob(k), position, (k,))
 
 
-def in_pymc(k, rate=lambda: 0.5):
+def in_pymc(k, rate=lambda: np.array(0.5)):
     with pm.Model() as model:
         pm.Binomial("k", 100, rate(), observed=k)
     return jc.from_pymc(model)
 
 
 def on_pymcs_host(k):
-    half = wrap_py([pm.math.constant(1.5).type], [pm.math.constant(1.5).type])(lambda x: x / 3)
-    return in_pymc(k, lambda: half(pm.Data("x", 1.5).astype(half.itypes[0].dtype)))
+    third = wrap_py([pt.dscalar], [pt.dscalar])(lambda x: np.array(x / 3))
+    return in_pymc(k, lambda: third(pm.Data("x", np.array(1.5))))
 
 
 def in_bambi(k):

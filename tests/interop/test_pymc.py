@@ -88,13 +88,6 @@ def test_what_has_no_marginal_likelihood_is_refused_by_name(variable, message):
         jc.from_pymc(model)
 
 
-def test_an_order_that_is_normalised_by_hand():
-    with pm.Model() as model:
-        ordered()
-        pm.Potential("orderings", pm.math.log(2.0))
-    assert_integrates_to(jc.from_pymc(model, allow_improper=True), 0)
-
-
 def test_a_transform_whose_jacobian_is_constant():
     with pm.Model() as model:
         pm.ZeroSumNormal("x", shape=3)

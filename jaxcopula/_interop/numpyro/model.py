@@ -37,7 +37,8 @@ def trace_numpyro(
         with handlers.seed(rng_seed=0):
             energy = util.potential_energy(summed, (), {}, free, enum=survey.enumerated)
         trace = run_at(free) if survey.from_tfp else {}
-        return -energy - sum(excess_log_jacobian(trace[x], free[x]) for x in survey.from_tfp)
+        excess = sum(excess_log_jacobian(trace[x], free[x]) for x in survey.from_tfp)
+        return survey.log_constant - energy - excess
 
     def run_at(free: Sites) -> dict[str, Site]:
         def constrained(site: Site) -> Any:

@@ -5,20 +5,24 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
-from numpyro import distributions
+from numpyro import distributions, handlers
 
 from jaxcopula._interop.numpyro.traces import (
     Model,
     Site,
     at_origin,
+    is_data,
     run_model,
     site_transform,
     wrapped_tfp,
 )
+from jaxcopula._interop.priors.factors import Factors, Terms, trace_factors
 from jaxcopula._interop.priors.families import is_arrangement
 from jaxcopula._interop.priors.in_jax import Distribution, as_prior
 from jaxcopula._interop.priors.verdict import PARENT_OFFSET, Prior
+from jaxcopula._interop.sites import Sites
 from jaxcopula._numerics.eager import at_once
 from jaxcopula._posterior.transforms import NumPyroTransform
 
@@ -45,7 +49,7 @@ def why_improper(site: Site) -> str | None:
     if any(isinstance(part, distributions.ImproperUniform) for part in parts(site["fn"])):
         return (
             "it is an ImproperUniform, which CircularReparam also creates. Give it a proper "
-            "prior, or sample the angle without the reparameteriser."
+            "prior in place of any factor, or sample the angle without the reparameteriser."
         )
     if any(isinstance(x, distributions.IntervalCensoredDistribution) for x in parts(site["fn"])):
         return "it gives the probability of an interval, not a density. Use it only for data."
@@ -72,6 +76,32 @@ def measurable_sites(model: Model, names: list[str]) -> dict[str, Prior]:
     with at_once():
         trace = run_model(model, functools.partial(at_origin, offset=PARENT_OFFSET))
     return {name: as_prior(_measurable(trace[name])) for name in names}
+
+
+def read_factors(model: Model, latent: Sites, doubtful: list[str]) -> Factors:
+    """`latent` has the types of the latent sites, and the supports of `doubtful` ones may cut."""
+
+    def terms(values: Sites) -> Terms:
+        trace = run_model(model, lambda site: values.get(site["name"]))
+        found = Terms({}, {}, {}, {x: jnp.all(trace[x]["fn"].support(values[x])) for x in doubtful})
+        for name, site in trace.items():
+            if site["type"] == "sample":
+                scale = 1 if site["scale"] is None else site["scale"]
+                is_factor = site["is_observed"] and not is_data(site)
+                total = jnp.sum(scale * site["fn"].log_prob(site["value"]))
+                (found.factors if is_factor else found.log_densities)[name] = total
+            if is_data(site):
+                found.observed[name] = site["value"]
+        return found
+
+    def sample(key: Array, needed: set[str]) -> Sites:
+        held = handlers.substitute(
+            model, substitute_fn=lambda site: None if site["name"] in needed else at_origin(site)
+        )
+        trace = handlers.trace(handlers.seed(held, key)).get_trace()
+        return {name: trace[name]["value"] for name in latent}
+
+    return trace_factors(terms, latent, sample)
 
 
 def _measurable(site: Site) -> Distribution:

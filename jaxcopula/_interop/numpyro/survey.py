@@ -1,6 +1,7 @@
 """What a NumPyro model holds, and whether it has a marginal likelihood."""
 
 import dataclasses
+import functools
 from collections.abc import Collection
 from typing import Any
 
@@ -12,7 +13,6 @@ from numpyro.distributions import constraints, transforms
 from numpyro.infer import util
 
 from jaxcopula._checks import Check, Findings, Severity
-from jaxcopula._interop.draws import fingerprint
 from jaxcopula._interop.numpyro import priors
 from jaxcopula._interop.numpyro.imputation import find_imputation
 from jaxcopula._interop.numpyro.traces import (
@@ -28,14 +28,19 @@ from jaxcopula._interop.numpyro.traces import (
     site_transform,
     wrapped_tfp,
 )
+from jaxcopula._interop.priors.cuts import Dialect
 from jaxcopula._interop.priors.families import are_swept
 from jaxcopula._interop.priors.verdict import judge_priors
 from jaxcopula._interop.sites import Sites
 from jaxcopula._numerics.staging import is_concrete, light
 from jaxcopula._posterior.transforms import Shape
+from jaxcopula._report.observations import summarise
 from jaxcopula._tracing.frozen import Frozen, freeze
 
-_REMEDY_FOR_CUT = "Declare the support that the density has, or use a TruncatedDistribution."
+_NUMPYRO = Dialect(
+    'numpyro.factor("normaliser", {})',
+    "Declare the support that the density has, or use a TruncatedDistribution.",
+)
 
 
 @dataclasses.dataclass
@@ -57,6 +62,9 @@ class Survey:
     # NumPyro constrains its draws with the first bounds it saw, unless it has cause to replay.
     replayed: bool = False
     data_fingerprint: int = 0
+    log_constant: float = 0.0  # that renormalises a cut prior
+    latent: Sites = dataclasses.field(default_factory=dict)  # shapes and types, discrete ones too
+    has_factors: bool = False
 
 
 def survey_model(model: Model, sampled: Collection[str], allow_improper: bool) -> Survey:
@@ -82,21 +90,26 @@ def survey_model(model: Model, sampled: Collection[str], allow_improper: bool) -
     derived = freeze(run, None)
     if derived.outputs.num_leaves:  # such as obs=jnp.log(y)
         observations += _evaluate(derived)
-    if is_concrete(observations):
-        survey.data_fingerprint = fingerprint(_unmasked(*pair) for pair in observations)
-    if survey.masked:
-        _survey_masked(survey, model)
+    seen = [_unmasked(*pair) for pair in observations] if is_concrete(observations) else []
+    imputed = _survey_masked(survey, model) if survey.masked else None
     doubtful = priors.measurable_sites(model, survey.unswept)
-    survey.findings |= judge_priors(doubtful, survey.improper, allow_improper, _REMEDY_FOR_CUT)
+    read = functools.cache(lambda: priors.read_factors(model, survey.latent, survey.unswept))
+    factors = read if survey.has_factors else None
+    survey.log_constant, findings, spare, _ = judge_priors(
+        doubtful, survey.improper, allow_improper, _NUMPYRO, factors
+    )
+    if imputed is not None or (factors and factors().observations_move):
+        seen = imputed or []
+    survey.data_fingerprint, outline = summarise(seen, spare)
+    survey.findings |= findings | outline
     survey.findings |= _note_params(model, survey.params)
     return survey
 
 
-def _survey_masked(survey: Survey, model: Model) -> None:
+def _survey_masked(survey: Survey, model: Model) -> list[np.ndarray] | None:
+    """Returns the observations without the imputed ones, if that is what the masks are for."""
     imputation = find_imputation(model, list(survey.masked))
     survey.unused = imputation.unused
-    if imputation.seen is not None:
-        survey.data_fingerprint = fingerprint(imputation.seen)
     for name, reason in imputation.faults.items():
         if not survey.masked[name]:
             raise ValueError(
@@ -104,6 +117,7 @@ def _survey_masked(survey: Survey, model: Model) -> None:
                 f"Jacobian, so the model has no marginal likelihood: {reason}"
             )
         survey.improper[name] = f"it is masked, and {reason}"
+    return imputation.seen
 
 
 def _note_params(model: Model, params: Sites) -> Findings:
@@ -164,7 +178,11 @@ def _survey_site(survey: Survey, site: Site, sampled: Collection[str]) -> None:
         survey.plate_nesting = max([survey.plate_nesting, *dims])
         if not site["is_observed"]:
             _survey_latent(survey, site, sampled)
-        elif is_data(site) and not is_all_ones(site["scale"]):
+            value = site["value"]
+            survey.latent[name] = jax.ShapeDtypeStruct(jnp.shape(value), jnp.result_type(value))
+        elif not is_data(site):
+            survey.has_factors = True
+        elif not is_all_ones(site["scale"]):
             text = (
                 f"The likelihood of {name!r} is scaled, so this is the evidence of a tempered or "
                 "weighted model, not the probability of the data. Remove the scale, unless it "

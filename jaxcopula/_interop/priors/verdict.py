@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcopula._checks import Check, Findings, Severity
+from jaxcopula._interop.priors.cuts import Dialect, Normaliser, normalise
+from jaxcopula._interop.priors.factors import Factors
 from jaxcopula._interop.priors.overlap import log_mass
 from jaxcopula._interop.priors.quadrature import NUM_NODES, Mass, integrate
 from jaxcopula._interop.priors.round_trip import RoundTrip, point_mass, share_cut
@@ -50,30 +52,72 @@ def where_resolved(log_densities: np.ndarray, nodes: np.ndarray, back: np.ndarra
     return np.where(np.abs(back - nodes) < 1e-3 * (1 + np.abs(nodes)), log_densities, np.nan)
 
 
+class _Fault(NamedTuple):
+    reason: str
+    is_cut: bool = False
+    log_mass: float = math.nan  # for each entry, where quadrature has found it
+
+
 def judge_priors(
-    priors: Mapping[str, Prior], improper: Mapping[str, str], allowed: bool, remedy_for_cut: str
-) -> Findings:
-    """Measure `priors`, then refuse or note them with those already known to be `improper`."""
+    priors: Mapping[str, Prior],
+    improper: Mapping[str, str],
+    allowed: bool,
+    dialect: Dialect,
+    factors: Callable[[], Factors] | None,
+) -> Normaliser:
+    """Measure `priors` and any cuts, then refuse or note those that are not normalised.
+
+    `improper` has those known not to be. `factors` is None for a model that has none.
+    """
     reasons, unmeasured = dict(improper), []
+    faults: dict[str, _Fault] = {}
     for site, prior in priors.items():
-        if reasons and not allowed:
+        if not allowed and (reasons or (faults and factors is None)):
             break
-        measured, reason = _measure(prior, remedy_for_cut)
-        if reason:
-            reasons[site] = reason
+        measured, fault = _measure(prior)
+        if fault:
+            faults[site] = fault
         elif not measured:
             unmeasured.append(site)
-    findings = _improper_priors(reasons, allowed)
+    normaliser = Normaliser(unmended=dict.fromkeys(faults, math.nan))
+    if factors is not None and (allowed or not reasons):
+        normaliser = _normalise(factors(), faults, reasons, dialect)
+    for site, log_mass_left in normaliser.unmended.items():
+        reasons[site] = faults[site].reason
+        if faults[site].is_cut:
+            constant = "..." if math.isnan(log_mass_left) else f"{-log_mass_left:.4f}"
+            reasons[site] += " " + dialect.remedy_for_cut.format(
+                dialect.add_constant.format(constant)
+            )
+    findings = normaliser.findings | _improper_priors(reasons, allowed)
     if unmeasured:
         text = (
             f"The prior of {', '.join(map(repr, unmeasured))} could be neither integrated nor "
             "drawn from, so it is taken on trust to integrate to 1."
         )
         findings |= Check.literal("unmeasured_prior", text, Severity.NOTE).fires()
-    return findings
+    return normaliser._replace(findings=findings)
 
 
-def _measure(prior: Prior, remedy_for_cut: str) -> tuple[bool, str | None]:
+def _normalise(
+    model: Factors, faults: Mapping[str, _Fault], improper: Mapping[str, str], dialect: Dialect
+) -> Normaliser:
+    """A density that lacks its constant is mended by a factor that holds just that."""
+    constants, cut, unmended = dict(model.constants), [], {}
+    for site, fault in faults.items():
+        missing = -fault.log_mass * model.sizes[site]
+        own = [x for x, c in constants.items() if abs(c - missing) < 0.005 + 1e-4 * abs(missing)]
+        if own and model.ancestors([site]) == {site}:
+            del constants[own[0]]
+        elif fault.is_cut:
+            cut.append(site)
+        else:
+            unmended[site] = math.nan
+    found = normalise(model._replace(constants=constants), cut, [*improper, *unmended], dialect)
+    return found._replace(unmended={**unmended, **found.unmended})
+
+
+def _measure(prior: Prior) -> tuple[bool, _Fault | None]:
     """Whether anything could be measured, and the fault that was found."""
     count = _MAX_DRAWS
     if prior.size > _MAX_ENTRIES_BRIDGED:
@@ -83,17 +127,22 @@ def _measure(prior: Prior, remedy_for_cut: str) -> tuple[bool, str | None]:
     wrong = None if mass is None else _wrong_integral(mass)
     # Draws cost more, but they see every entry, and they tell the cause of a wrong integral.
     settled = mass is not None and wrong is None and len(mass.value) == prior.size
+    each = math.nan
+    if mass is not None and (len(mass.value) == prior.size or np.ptp(mass.value) < 1e-9):
+        each = float(np.log(mass.value).mean())
     held = None if settled else draws()
     trip = (prior.draw_with_parents(count) if prior.draw_with_parents else None) or held
     if held is not None and (atom := point_mass(held)) is not None:
-        return True, (
+        return True, _Fault(
             f"it has a point mass at {atom:.3g}, which no density describes. Give it a continuous "
             "prior, and censor or inflate it in a deterministic step."
         )
     if trip is not None and (share := share_cut(trip)) > _tolerance():
-        return True, (
+        return True, _Fault(
             f"its transform cuts off {100 * share:.3g}% of the prior without renormalising the "
-            f"rest. {remedy_for_cut}"
+            "rest.",
+            is_cut=True,
+            log_mass=each,
         )
     if mass is None and prior.size <= _MAX_ENTRIES_BRIDGED and held is not None:
         joint = log_mass(prior.log_density, held.free)
@@ -101,12 +150,13 @@ def _measure(prior: Prior, remedy_for_cut: str) -> tuple[bool, str | None]:
             wrong = float(np.exp(joint.value))
     if wrong is not None:
         found = f"{wrong:.5g}" if mass else f"about {wrong:.2g}, to judge by its own draws,"
-        return True, (
+        return True, _Fault(
             f"its density integrates to {found} over the values that its transform reaches. Use a "
-            "density with its constant, and a transform onto the whole of its support."
+            "density with its constant, and a transform onto the whole of its support.",
+            log_mass=each,
         )
     if mass is None and trip is None and prior.draw_with_parents:
-        return True, (
+        return True, _Fault(
             "its transform may cut off part of it, and without draws that cannot be measured. "
             "Give the distribution a random method."
         )
@@ -145,8 +195,8 @@ def _improper_priors(reasons: Mapping[str, str], allowed: bool) -> Findings:
         site, reason = next(iter(reasons.items()))
         raise ValueError(
             f"The site {site!r} has no normalised prior, so the model's evidence is arbitrary or "
-            f"infinite: {reason} If the model normalises it by hand, or every model that you "
-            "compare has the same improper prior, pass allow_improper=True."
+            f"infinite: {reason} If every model that you compare has this same prior, pass "
+            "allow_improper=True."
         )
     text = (
         f"The prior of {', '.join(map(repr, reasons))} is improper or not normalised, so the "

@@ -7,10 +7,18 @@ import numpy as np
 
 from jaxcopula._arguments import require_count
 from jaxcopula._extras import import_extra
-from jaxcopula._interop.draws import arviz_group, check_divergences, fingerprint, select_chains
+from jaxcopula._interop.draws import arviz_group, check_divergences, select_chains
+from jaxcopula._interop.priors.cuts import Dialect
 from jaxcopula._interop.sites import flatten_draws
 from jaxcopula._posterior.build import build_posterior
 from jaxcopula._posterior.posterior import Posterior
+from jaxcopula._report.observations import summarise
+
+_PYMC = Dialect(
+    'pm.Potential("normaliser", pm.math.constant({}))',
+    "Use pm.Truncated, or add minus the log of the mass that is left, which is log K! for K "
+    "exchangeable entries in order: {}.",
+)
 
 
 def from_pymc(
@@ -33,6 +41,12 @@ def from_pymc(
         ValueError: The model has no marginal likelihood, or the draws do not fit it. The message
             names the variable.
     """
+    return read_pymc(model, idata, allow_improper, batch_size, _PYMC)
+
+
+def read_pymc(
+    model: Any, idata: Any, allow_improper: bool, batch_size: int | None, dialect: Dialect
+) -> Posterior:
     pymc = import_extra("pymc", "pymc", "from_pymc")
     if not isinstance(model, pymc.Model):
         raise TypeError(
@@ -55,9 +69,10 @@ def from_pymc(
     initial = model.initial_point(random_seed=0)
     initial = {name: np.where(np.isfinite(x), x, 0) for name, x in initial.items()}
     start = {x.name: initial[model.rvs_to_values[x].name] for x in model.free_RVs}
-    findings = check_priors(model, initial, allow_improper)
-    data = fingerprint(pymc_model.observations(model))
-    target, coordinates, shapes = pymc_model.trace_pymc(model, start, batch_size)
+    log_constant, findings, spare, _ = check_priors(model, initial, allow_improper, dialect)
+    data, outline = summarise(pymc_model.observations(model), spare)
+    findings |= outline
+    target, coordinates, shapes = pymc_model.trace_pymc(model, start, log_constant, batch_size)
     prior = pymc_model.prior_of(model, len(coordinates.names), "improper_prior" in findings.values)
     build = functools.partial(
         build_posterior, target, coordinates, data_fingerprint=data, prior=prior

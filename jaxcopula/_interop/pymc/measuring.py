@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from pymc import pytensorf
 from pymc.distributions import transforms
 from pymc.distributions.shape_utils import change_dist_size
+from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.basic import equal_computations
 from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors
@@ -30,7 +31,7 @@ from jaxcopula._posterior.transforms import Shape
 
 _NUM_PARENT_DRAWS = 100
 # How PyTensor says that it cannot resize, batch or draw from a user's own distribution.
-_CANNOT = (NotImplementedError, TypeError, ValueError, IndexError, AssertionError)
+CANNOT = (NotImplementedError, TypeError, ValueError, IndexError, AssertionError)
 
 
 def has_own_transform(model: Any, variable: Any) -> bool:
@@ -50,6 +51,17 @@ def is_entrywise(model: Any, variable: Any) -> bool:
         transform is None
         or transform.log_jac_det(free, *variable.owner.inputs).ndim == variable.ndim
     )
+
+
+def parts(model: Any, variable: Any) -> list[Any]:
+    """The variable and the unnamed distributions that it is made of."""
+    others = set(model.basic_RVs) - {variable}
+    return [
+        x
+        for x in ancestors([variable], blockers=others)
+        if x.owner and x not in others and isinstance(x.owner.op, MeasurableOp | RandomVariable)
+        if hasattr(x, "ndim")
+    ]
 
 
 def on_host(inputs: list[Any], outputs: list[Any]) -> Callable[..., Any]:
@@ -86,16 +98,21 @@ def measurable(model: Any, variable: Any, values: dict[Any, Any]) -> Prior:
 
 def _draw(variable: Any, transform: Any, count: int, repeats: int) -> RoundTrip | None:
     try:
-        values = free = back = change_dist_size(variable, (count,), expand=True)
-        if transform is not None:
-            free = transform.forward(values, *values.owner.inputs)
-            # Rewriting would cancel the transform against its inverse.
-            back = transform.backward(_opaque(free), *values.owner.inputs)
-        function = on_host([], [values, free, back])
+        values = change_dist_size(variable, (count,), expand=True)
+        function = on_host([], [values, *round_trip(values, transform)])
         batches = [function() for _ in range(repeats)]
-    except _CANNOT:
+    except CANNOT:
         return None
     return RoundTrip.of(*map(np.concatenate, zip(*batches, strict=True)))
+
+
+def round_trip(variable: Any, transform: Any) -> tuple[Any, Any]:
+    """A variable on the unconstrained scale, and back on its own."""
+    if transform is None:
+        return variable, variable
+    free = transform.forward(variable, *variable.owner.inputs)
+    # Rewriting would cancel the transform against its inverse.
+    return free, transform.backward(_opaque(free), *variable.owner.inputs)
 
 
 def _opaque(x: Any) -> Any:
@@ -138,7 +155,7 @@ def _log_density(variable: Any, transform: Any, example: Any, points: np.ndarray
         row = pt.vector(shape=points.shape[1:], dtype=variable.dtype)
         terms = _terms(variable, transform, row.reshape(on_host([], [free])()[0].shape))
         return _of_rows(row, [terms.log_density.sum() + terms.log_jacobian.sum()])(points)[0]
-    except _CANNOT:
+    except CANNOT:
         return None
 
 
@@ -156,7 +173,7 @@ def _log_densities(variable: Any, transform: Any, shape: Shape) -> Callable[...,
         outputs = terms.log_density + terms.log_jacobian, terms.back
         function = _of_rows(row, [x.ravel()[entries] for x in outputs])
         function(np.zeros((1, len(entries))))
-    except _CANNOT:
+    except CANNOT:
         return None
 
     def evaluate(nodes: np.ndarray) -> np.ndarray:

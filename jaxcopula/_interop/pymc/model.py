@@ -32,7 +32,7 @@ def observations(model: Any) -> Iterator[np.ndarray]:
 
 
 def trace_pymc(
-    model: Any, start: Sites, batch_size: int | None
+    model: Any, start: Sites, log_constant: float, batch_size: int | None
 ) -> tuple[Target, SiteCoordinates, dict[str, Shape]]:
     """The target, the coordinates and each variable's shape. `start` gives the free shapes."""
     variables = model.free_RVs
@@ -75,7 +75,7 @@ def trace_pymc(
         free_shapes={name: np.shape(value) for name, value in start.items()},
         entrywise_transforms=all(is_entrywise(model, variable) for variable in variables),
     )
-    graph, layout = _log_density(model), coordinates.layout
+    graph, layout = _log_density(model, log_constant), coordinates.layout
     try:
         log_density = of_sites(free, [graph])
         target: Target = trace_target(lambda sites: log_density(sites)[0], layout, batch_size)
@@ -98,8 +98,8 @@ def prior_of(model: Any, dimension: int, improper: bool) -> Prior:
     return Prior(draws={variable.name: jax.device_put(values) for variable, values in named})
 
 
-def _log_density(model: Any) -> Any:
-    total = model.logp()
+def _log_density(model: Any, log_constant: float) -> Any:
+    total = model.logp() + log_constant
     for variable in model.basic_RVs:
         if (constant := missing_constant(variable)) is not None:
             # PyMC's terms are one for each independent copy.

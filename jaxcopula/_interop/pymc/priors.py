@@ -5,23 +5,18 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.logprob.abstract import MeasurableOp
-from pytensor.graph.traversal import ancestors
-from pytensor.tensor.random.op import RandomVariable
 
-from jaxcopula._checks import Findings
+from jaxcopula._interop.priors.cuts import Dialect, Normaliser
 from jaxcopula._interop.priors.families import are_swept, family
 from jaxcopula._interop.priors.verdict import (
     PARENT_OFFSET,
     judge_priors,
 )
 from jaxcopula._interop.pymc.constants import missing_constant
-from jaxcopula._interop.pymc.measuring import has_own_transform, measurable, on_host
+from jaxcopula._interop.pymc.measuring import has_own_transform, measurable, on_host, parts
+from jaxcopula._interop.pymc.potentials import read_potentials
 
 _FLAT = {"Flat", "HalfFlat", "ICAR"}
-_REMEDY_FOR_CUT = (
-    "Use pm.Truncated; for K exchangeable entries in order, add a pm.Potential of log K!."
-)
 
 
 def require_integrable(model: Any) -> None:
@@ -39,36 +34,29 @@ def require_integrable(model: Any) -> None:
             )
 
 
-def check_priors(model: Any, start: dict[str, Any], allow_improper: bool) -> Findings:
+def check_priors(
+    model: Any, start: dict[str, Any], allow_improper: bool, dialect: Dialect
+) -> Normaliser:
     """`start` holds the initial free values, by the names of the value variables."""
     improper, doubtful, parents = {}, {}, functools.cache(lambda: _values_near(model, start))
     for variable in model.basic_RVs:
-        parts = _parts(model, variable)
-        if any(missing_constant(x) is not None for x in parts if x is not variable):
+        pieces = parts(model, variable)
+        if any(missing_constant(x) is not None for x in pieces if x is not variable):
             improper[variable.name] = (
                 "it is built on a distribution whose constant this PyMC gets wrong. Make that a "
                 "variable of its own, or write it as an MvNormal."
             )
         elif variable in model.observed_RVs:
             continue
-        elif any(family(x.owner.op) in _FLAT for x in parts):
+        elif any(family(x.owner.op) in _FLAT for x in pieces):
             improper[variable.name] = (
-                "it is flat, in some direction at least. Give it a proper prior."
+                "it is flat, in some direction at least. Give it a proper prior; one that a "
+                "Potential holds can be the logp of a pm.CustomDist."
             )
-        elif has_own_transform(model, variable) or not are_swept(x.owner.op for x in parts):
+        elif has_own_transform(model, variable) or not are_swept(x.owner.op for x in pieces):
             doubtful[variable.name] = measurable(model, variable, parents())
-    return judge_priors(doubtful, improper, allow_improper, _REMEDY_FOR_CUT)
-
-
-def _parts(model: Any, variable: Any) -> list[Any]:
-    """The variable and the unnamed distributions that it is made of."""
-    others = set(model.basic_RVs) - {variable}
-    return [
-        x
-        for x in ancestors([variable], blockers=others)
-        if x.owner and x not in others and isinstance(x.owner.op, MeasurableOp | RandomVariable)
-        if hasattr(x, "ndim")
-    ]
+    factors = (lambda: read_potentials(model, parents())) if model.potentials or doubtful else None
+    return judge_priors(doubtful, improper, allow_improper, dialect, factors)
 
 
 def _values_near(model: Any, start: dict[str, Any]) -> dict[Any, Any]:

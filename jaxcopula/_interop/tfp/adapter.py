@@ -4,12 +4,11 @@ import functools
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcopula._extras import import_extra
-from jaxcopula._interop.draws import arviz_group, fingerprint, select_chains
+from jaxcopula._interop.draws import arviz_group, select_chains
 from jaxcopula._interop.sites import flatten_draws
 from jaxcopula._interop.tfp.chain_axis import find_chain_axis
 from jaxcopula._posterior.build import build_posterior
@@ -47,8 +46,9 @@ def from_tfp(
         raise ValueError(f"chain_axis must be 0, 1 or None, not {chain_axis!r}.")
     from jaxcopula._interop.tfp.model import prior_of, trace_tfp
 
-    shapes, target, coordinates, findings = trace_tfp(pinned_model, allow_improper, batch_size)
-    data = fingerprint(jax.tree.leaves(pinned_model.pins))
+    shapes, target, coordinates, data, findings = trace_tfp(
+        pinned_model, allow_improper, batch_size
+    )
     prior = prior_of(pinned_model, shapes, "improper_prior" in findings.values)
     build = functools.partial(
         build_posterior, target, coordinates, data_fingerprint=data, prior=prior

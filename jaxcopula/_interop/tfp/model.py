@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcopula._checks import Findings
+from jaxcopula._interop.priors.cuts import Dialect
+from jaxcopula._interop.priors.factors import Factors, Terms, trace_factors
 from jaxcopula._interop.priors.families import are_swept
 from jaxcopula._interop.priors.in_jax import as_prior
 from jaxcopula._interop.priors.verdict import PARENT_OFFSET, judge_priors
@@ -16,13 +18,18 @@ from jaxcopula._interop.tfp import priors
 from jaxcopula._numerics.eager import at_once
 from jaxcopula._posterior.prior import Prior, models_prior
 from jaxcopula._posterior.transforms import Bijector, Shape
+from jaxcopula._report.observations import summarise
 
-_REMEDY_FOR_CUT = "Sample an unconstrained variable, and transform it in the model."
+_TFP = Dialect(
+    "tfp.experimental.distributions.IncrementLogProb({})",
+    "Sample an unconstrained variable, and transform it in the model.",
+)
 
 
 def trace_tfp(
     pinned: Any, allow_improper: bool, batch_size: int | None
-) -> tuple[dict[str, Shape], SiteTarget, SiteCoordinates, Findings]:
+) -> tuple[dict[str, Shape], SiteTarget, SiteCoordinates, int, Findings]:
+    """The shapes, the target, the coordinates, the fingerprint of the data, and the findings."""
     names, joint = pinned._flat_resolve_names(), pinned.distribution
     dtypes = dict(zip(names, pinned._model_flatten(pinned.dtype), strict=True))
     for name, dtype in dtypes.items():
@@ -39,14 +46,16 @@ def trace_tfp(
         return dict(zip(names, pinned._model_flatten(structure), strict=True))
 
     def site_priors(values: Sites) -> Sites:
-        parts, _ = joint.sample_distributions(seed=jax.random.key(0), **values, **pinned.pins)
-        named = dict(zip(joint._flat_resolve_names(), joint._model_flatten(parts), strict=True))
+        named = _distributions(joint, values | pinned.pins)
         return {name: named[name] for name in names}
 
     shapes = {name: _known(name, shape) for name, shape in unpack(pinned.event_shape).items()}
     free_shapes, entrywise, improper, unswept = {}, [], {}, []
+    increments: list[str] = []
 
     def survey(values: Sites) -> None:
+        named = _distributions(joint, values | pinned.pins)
+        increments.extend(name for name, part in named.items() if priors.is_increment(part))
         for name, prior in site_priors(values).items():
             priors.require_density(name, prior)
             transform = Bijector(prior.experimental_default_event_space_bijector())
@@ -57,7 +66,8 @@ def trace_tfp(
             elif math.prod(free_shapes[name]) and not are_swept(priors.parts(prior)):
                 unswept.append(name)
 
-    jax.eval_shape(survey, {x: jax.ShapeDtypeStruct(shapes[x], dtypes[x]) for x in names})
+    example = {x: jax.ShapeDtypeStruct(shapes[x], dtypes[x]) for x in names}
+    jax.eval_shape(survey, example)
     bijector = pinned.experimental_default_event_space_bijector()
 
     doubtful = {}
@@ -66,7 +76,11 @@ def trace_tfp(
             near_origin = {x: jnp.full(free_shapes[x], PARENT_OFFSET) for x in names}
             found = site_priors(unpack(bijector.forward(pack(near_origin))))
         doubtful = {name: as_prior(priors.measurable(found[name])) for name in unswept}
-    findings = judge_priors(doubtful, improper, allow_improper, _REMEDY_FOR_CUT)
+    factors = (lambda: _read_increments(pinned, example, increments)) if increments else None
+    log_constant, findings, spare, _ = judge_priors(
+        doubtful, improper, allow_improper, _TFP, factors
+    )
+    data, outline = summarise(jax.tree.leaves(pinned.pins), spare)
 
     def to_values(free: Sites) -> tuple[Sites, Array]:
         free = unpack(pack(free))  # in the model's own dtypes
@@ -83,7 +97,7 @@ def trace_tfp(
                 f"The model's log density has the shape {log_joint.shape}, so it is a batch of "
                 "models. Use an AutoBatched joint distribution, or wrap parts in tfd.Independent."
             )
-        return log_joint + log_jacobian
+        return log_joint + log_jacobian + log_constant
 
     target, coordinates = trace_model(
         log_density,
@@ -94,15 +108,35 @@ def trace_tfp(
         entrywise_transforms=all(entrywise),
         batch_size=batch_size,
     )
-    return shapes, target, coordinates, findings
+    return shapes, target, coordinates, data, findings | outline
+
+
+def _distributions(joint: Any, values: Sites) -> Sites:
+    parts, _ = joint.sample_distributions(seed=jax.random.key(0), **values)
+    return dict(zip(joint._flat_resolve_names(), joint._model_flatten(parts), strict=True))
+
+
+def _sample(pinned: Any, key: Array) -> Sites:
+    values = pinned._model_flatten(pinned.sample_unpinned(seed=key))
+    return dict(zip(pinned._flat_resolve_names(), values, strict=True))
+
+
+def _read_increments(pinned: Any, example: Sites, increments: list[str]) -> Factors:
+    def latent(values: Sites) -> Sites:
+        return {name: x for name, x in values.items() if name not in increments}
+
+    def terms(values: Sites) -> Terms:
+        values = dict.fromkeys(increments, jnp.zeros(0)) | values | pinned.pins
+        parts = _distributions(pinned.distribution, values)
+        totals = {name: jnp.sum(part.log_prob(values[name])) for name, part in parts.items()}
+        observed = {str(i): x for i, x in enumerate(jax.tree.leaves(latent(pinned.pins)))}
+        return Terms({name: totals[name] for name in increments}, latent(totals), observed, {})
+
+    return trace_factors(terms, latent(example), lambda key, _: latent(_sample(pinned, key)))
 
 
 def prior_of(pinned: Any, shapes: dict[str, Shape], improper: bool) -> Prior:
-    def sample(key: Array) -> Sites:
-        values = pinned._model_flatten(pinned.sample_unpinned(seed=key))
-        return dict(zip(pinned._flat_resolve_names(), values, strict=True))
-
-    return models_prior(sample, shapes, improper)
+    return models_prior(lambda key: _sample(pinned, key), shapes, improper)
 
 
 def _known(name: str, shape: Any) -> Shape:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from tensorflow_probability.substrates.jax import distributions as tfd
 
-from jaxcopula._interop.priors.families import is_arrangement
+from jaxcopula._interop.priors.families import family, is_arrangement
 from jaxcopula._interop.priors.in_jax import Distribution
 from jaxcopula._numerics.staging import is_concrete
 from jaxcopula._posterior import jacobians
@@ -25,6 +25,13 @@ def parts(prior: Any) -> Iterator[Any]:
 
 def _is_distribution(value: Any) -> bool:
     return isinstance(value, tfd.Distribution)
+
+
+def is_increment(part: Any) -> bool:
+    """Whether it only adds a term to the log density, as a factor does."""
+    while is_arrangement(part):
+        part = part.distribution
+    return family(part) == "IncrementLogProb"
 
 
 def _bijector(prior: Any) -> Any:
