@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import math
 import os
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from jaxcopula._checks import Check, Findings
 from jaxcopula._extras import import_extra
 from jaxcopula._interop.callable import map_on_host
 from jaxcopula._interop.draws import check_divergences
-from jaxcopula._interop.stan.fits import SAME_MODEL, read_fit, unconstrained
+from jaxcopula._interop.stan.fits import SAME_MODEL, read_fit, unconstrained, unit_vectors
 from jaxcopula._interop.stan.priors import check_priors, require_constants
 from jaxcopula._interop.stan.program import find_source, outline_compiled, outline_source
 from jaxcopula._numerics.staging import pytree_dataclass, static_field
@@ -72,12 +73,25 @@ def from_stan(
         require_constants(
             [] if "#include" in (source or "") and not compiled else written + compiled
         )
-    findings = check_priors([*written, *compiled][0]) if written or compiled else Findings()
+
+    # Stan gives a unit vector an independent length, which is chi-distributed and lacks its
+    # constant. The draws do not keep it, so it is drawn again.
+    spheres, random, log_constant = unit_vectors(model, start), np.random.default_rng(0), 0.0
+    for entries in spheres:
+        size = len(entries)
+        log_constant -= (size / 2 - 1) * math.log(2) + math.lgamma(size / 2)
+        if chains is not None:
+            chains[..., entries] *= np.sqrt(random.chisquare(size, (*chains.shape[:2], 1)))
 
     # JAX flattens a dict in the order of its keys.
     owners = np.repeat(list(sizes), list(sizes.values()))
     order, dtype = np.argsort(owners, kind="stable"), jnp.result_type(float)
-    target = StanTarget(model, drops, tuple(np.argsort(order).tolist()))
+    target = StanTarget(model, drops, tuple(np.argsort(order).tolist()), log_constant)
+    findings = Findings()
+    for outline in [*written, *compiled][:1]:
+        points = random.normal(0, 3, (_DRAWS_CHECKED if outline.hard_cuts else 0, len(order)))
+        is_ever_zero = len(points) > 0 and np.isneginf(target.table(points, False)).any()
+        findings = check_priors(outline, sizes, bool(is_ever_zero))
     scalars = set(model.param_unc_names())
     position = {x: np.zeros(() if x in scalars else size, dtype) for x, size in sizes.items()}
     prior = Prior(why_unknown="a Stan program has no sampler for its prior. Sample it with Stan")
@@ -87,7 +101,8 @@ def from_stan(
     findings |= check_divergences(
         None if draws.diverging is None else np.asarray(draws.diverging) > 0
     )
-    findings |= _check_lp(target, chains[..., order], draws.log_densities)
+    if not spheres:  # lp__ holds the lengths that were lost
+        findings |= _check_lp(target, chains[..., order], draws.log_densities)
     return build(draws=jax.device_put(chains[..., order].astype(dtype)), findings=findings)
 
 
@@ -96,6 +111,7 @@ class StanTarget(HostTarget):
     model: Any = static_field()
     drops_constants: bool = static_field()  # `propto`, for a program in which it changes nothing
     places: tuple[int, ...] = static_field()  # of each of Stan's coordinates, among ours
+    log_constant: float = static_field(default=0.0)
 
     def log_densities(self, points: Array) -> Array:
         return jax.device_put(self.table(points, False)[:, 0].astype(points.dtype))
@@ -118,6 +134,7 @@ class StanTarget(HostTarget):
                         row[0] = self.model.log_density(point, **options)
                 except RuntimeError:  # Stan's samplers reject such a point too
                     row[0] = -np.inf
+            found[:, 0] += self.log_constant
             return found
 
         rows = np.asarray(points)[:, self.places]

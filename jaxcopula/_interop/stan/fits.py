@@ -23,12 +23,17 @@ def read_fit(fit: Any) -> Draws:
             name: array.reshape(fit.chains, -1, *array.shape[1:])
             for name, array in fit.stan_variables().items()
         }
-        statistics = {name: array.T for name, array in fit.method_variables().items()}
+        count = fit.draws().shape[0]  # only the sampler's statistics include any saved warm-up
+        statistics = {name: array[-count:].T for name, array in fit.method_variables().items()}
         return Draws(values, statistics.get("lp__"), statistics.get("divergent__"))
     if hasattr(fit, "sampler_stats") and hasattr(fit, "variables"):  # stanli's
-        return Draws(
-            {name: fit.draws(name) for name in fit.variables}, fit["lp__"], fit["divergent__"]
+        # It does not say whether it holds warm-up, but the step size changes only then.
+        steps, lp, diverging = (
+            fit[name].reshape(fit.n_chains, -1) for name in ("stepsize__", "lp__", "divergent__")
         )
+        first = 1 + np.flatnonzero((steps != steps[:, -1:]).any(axis=0)).max(initial=-1)
+        values = {name: fit.draws(name)[:, first:] for name in fit.variables}
+        return Draws(values, lp[:, first:], diverging[:, first:])
     if (posterior := arviz_group(fit, "posterior")) is not None:
         statistics = arviz_group(fit, "sample_stats") or {}
         diverging = statistics.get("diverging", statistics.get("divergent"))
@@ -67,6 +72,21 @@ def unconstrained(model: Any, values: Mapping[str, Any]) -> np.ndarray:
         f"A draw breaks the program's constraints ({failure}). {SAME_MODEL} If they are the same, "
         "the draws were rounded: sample with sig_figs=17."
     )
+
+
+def unit_vectors(model: Any, point: np.ndarray) -> list[np.ndarray]:
+    """The coordinates of each, which a trip to the constrained scale and back rescales alike."""
+    if not hasattr(model, "param_constrain"):
+        return []
+    point = point + np.random.default_rng(0).uniform(-0.1, 0.1, len(point))
+    try:
+        back = model.param_unconstrain(model.param_constrain(point.copy()))
+    except RuntimeError:
+        return []
+    lengths = point / back
+    changed = lengths[abs(lengths - 1) > 1e-7]
+    groups = {tuple(np.flatnonzero(np.isclose(lengths, x, 1e-10, 0))) for x in changed}
+    return [np.array(x) for x in sorted(groups) if abs(np.sum(back[list(x)] ** 2) - 1) < 1e-9]
 
 
 def _unrounded(draws: np.ndarray) -> np.ndarray:
