@@ -22,7 +22,10 @@ DIFFERENT_DATA_ADVICE = (
     "same data. If one observes a transform z of the data y, in the same order, add the sum of "
     "log |dz/dy| to it, as a factor or Potential of its own: for z = log(y), that is -sum(log(y))."
 )
-IMPROPER_ADVICE = "The comparison is arbitrary unless every model has that same improper prior."
+IMPROPER_ADVICE = (
+    "The comparison is arbitrary unless every model has that same improper prior. If not, give "
+    "each a proper one."
+)
 _UNRELIABLE = "is not reliable, so neither is the Bayes factor. Print that result to see why."
 
 NUMERATOR = Check("unreliable_numerator", f"The first model's evidence {_UNRELIABLE}")

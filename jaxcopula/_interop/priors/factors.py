@@ -87,7 +87,8 @@ class Factors(NamedTuple):
         ):
             return True
         extremes = {end for y in data for end in (y.min(), y.max())} - {-1, 0, 1}
-        is_unclear = computed.size or extremes.intersection(numbers) or (is_alone and informed)
+        is_aside = informed and informed.isdisjoint(factor.sites)
+        is_unclear = computed.size or extremes.intersection(numbers) or is_aside
         return None if is_unclear else False
 
 
