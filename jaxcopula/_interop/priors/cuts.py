@@ -89,7 +89,7 @@ def normalise(
     # Where a prior is improper there is no mass to speak of, and the printout says so already.
     cuts = [name for name in cuts + cut_sites if model.ancestors([name]).isdisjoint(improper)]
     spare, unmended = sum(model.constants.values()), dict.fromkeys(cut_sites, math.nan)
-    notes = _note_likelihoods(model, [name for name, x in stepwise.items() if x])
+    notes = _note_likelihoods([name for name, x in stepwise.items() if x])
     if not cuts:
         return Normaliser(0.0, notes, spare, unmended)
     needed = model.ancestors(cuts)
@@ -201,14 +201,7 @@ def _note_trust(cuts: list[str], mass: _Mass) -> Findings:
     return Check.literal("trusted_constant", text, Severity.NOTE).fires()
 
 
-def _note_likelihoods(model: Factors, observations: list[str]) -> Findings:
-    """Name the factors that may be minus infinity, and yet are not taken to cut the prior."""
-    names = observations + [
-        name
-        for name, factor in model.varying.items()
-        if not factor.is_stepwise
-        and any(is_concrete(x) and np.any(np.asarray(x) == -np.inf) for x in factor.numbers)
-    ]
+def _note_likelihoods(names: list[str]) -> Findings:
     if not names:
         return Findings()
     text = (

@@ -18,7 +18,8 @@ from jaxcopula._interop.priors.factors import ROUNDINGS, Batches, Factor, Factor
 from jaxcopula._interop.pymc.graphs import with_checks
 from jaxcopula._interop.pymc.measuring import CANNOT, on_host, parts, round_trip
 
-_DRAWS_ONE_AT_A_TIME = 128  # in a batch, where they cannot be drawn together
+# The most draws in a batch, where PyTensor loops over them in Python, and where we must.
+_DRAWS_OF_VECTORS, _DRAWS_ONE_AT_A_TIME = 2048, 128
 
 
 def read_potentials(model: Any, values: dict[Any, Any]) -> Factors:
@@ -79,6 +80,8 @@ def _sampler(
     graphs = [model[name] for name in names]
     variables = [x for x in model.free_RVs if x.name in needed]
     roots = [x for x in variables if len({*ancestors([x])}.intersection(model.basic_RVs)) == 1]
+    if any(getattr(x.owner.op, "ndim_supp", 0) for x in variables):
+        count = min(count, _DRAWS_OF_VECTORS)
     # PyTensor can batch a plain distribution over its parents, but not one that is made of others.
     if all(
         x in roots or (isinstance(x.owner.op, RandomVariable) and parts(model, x) == [x])
