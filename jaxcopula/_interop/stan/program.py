@@ -177,8 +177,8 @@ def _declared(code: str) -> dict[str, Bounds]:
     for declaration in next((body for prefix, body in blocks if not prefix), "").split(";"):
         limits = dict(re.findall(r"\b(lower|upper)\s*=\s*((?:\([^()]*\)|[^,>])+)", declaration))
         lower, upper = (limits[x].strip() if x in limits else None for x in ("lower", "upper"))
-        types = re.findall(r"(\w+)\s*\[", re.sub(r"<[^>]*>", "", declaration))
-        bounds = _bounds(lower, upper, " ".join(types))
+        declared_type = re.findall(r"^\s*(?:array\s*\[.*?\]\s*(?=[a-z]))?(\w*)", declaration, re.S)
+        bounds = _bounds(lower, upper, declared_type[0])
         if names := re.search(r"[\s>\]]((?:\w+\s*,\s*)*\w+)\s*$", declaration):
             parameters |= dict.fromkeys(re.findall(r"\w+", names[1]), bounds)
     return parameters
