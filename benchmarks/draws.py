@@ -1,22 +1,21 @@
 """Replicated sets of posterior draws for the benchmark problems."""
 
 import functools
-import os
 import zlib
-from pathlib import Path
+from collections.abc import Callable
+from typing import Any
 
 import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
-import platformdirs
 from jax import Array
+from numpyro.infer import MCMC, NUTS
 
 from benchmarks.problems import PROBLEMS, Problem
+from benchmarks.store import FOLDER
 
 NUM_CHAINS, LENGTH = 4, 1000
-_CACHE = platformdirs.user_cache_path("jaxcopula", appauthor=False) / "benchmarks"
-FOLDER = Path(os.environ.get("JAXCOPULA_BENCHMARK_FOLDER", _CACHE))
 _BURN_IN = 200
 
 
@@ -58,6 +57,23 @@ def _nuts(chosen: Problem, key: Array, count: int) -> np.ndarray:
 
     chains = np.stack([chain(index) for index in range(count * NUM_CHAINS)])
     return chains.reshape(count, NUM_CHAINS, LENGTH, -1)
+
+
+@functools.cache
+def nuts(
+    model: Callable[..., None], num_chains: int = NUM_CHAINS, length: int = LENGTH
+) -> Callable[[Array, Any], Any]:
+    """Return NumPyro's default NUTS for a model of one argument, compiled once for all data."""
+
+    def chain(key: Array, data: Any) -> Any:
+        mcmc = MCMC(NUTS(model), num_warmup=LENGTH, num_samples=length, progress_bar=False)
+        mcmc.run(key, data)
+        return mcmc.get_samples()
+
+    def chains(key: Array, data: Any) -> Any:
+        return jax.lax.map(lambda key: chain(key, data), jax.random.split(key, num_chains))
+
+    return jax.jit(chains)
 
 
 def sticky(draws: np.ndarray, rng: np.random.Generator, autocorrelation: float) -> np.ndarray:

@@ -1,16 +1,9 @@
-"""How often is `evidence` wrong while it says that it is reliable?
+"""Families with exact samplers, under an affine map, and the ways in which draws go wrong."""
 
-    python -m benchmarks.stress
-
-Each run draws a family, a size, an affine map, a constant and a fault from its seed.
-"""
-
-import argparse
-import collections
 import functools
-import warnings
+import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,12 +13,13 @@ from jax.scipy import stats
 
 import jaxcopula as jc
 from benchmarks import problems
-from benchmarks.accuracy_report import markdown
 from benchmarks.draws import sticky
+from benchmarks.stress.case import Case
 
 SIZES = ((4, 250, 2), (4, 500, 5), (4, 500, 12))  # (chain, draw, dimension)
 Rng = np.random.Generator
 _MODE_GAP = 20.0
+_NUM_STARTS = 20_000
 
 
 def _independent(
@@ -52,7 +46,8 @@ def _lumps(count: int, size: int, skewed: bool = False) -> problems.Problem:
         chosen = rng.choice(count, n, p=weights)
         return centres[chosen] + scales[chosen] * z
 
-    return problems.Problem(size, log_density, "", 0.0, sample)
+    data = {"centres": centres, "scales": scales, "weights": weights, "skewed": skewed}
+    return problems.Problem(size, log_density, "", 0.0, sample, data)
 
 
 MULTIMODAL: dict[str, Callable[[int], problems.Problem]] = {
@@ -144,14 +139,6 @@ LOST: dict[str, Change] = {
 BROKEN |= LOST
 
 
-class Outcome(NamedTuple):
-    family: str
-    fault: str
-    reliable: bool  # false also if the input was refused
-    wrong: bool
-    detail: str
-
-
 @functools.cache
 def _mapped(family: str, dimension: int) -> tuple[problems.Problem, Callable[..., Array]]:
     chosen = FAMILIES[family](dimension)
@@ -162,10 +149,9 @@ def _mapped(family: str, dimension: int) -> tuple[problems.Problem, Callable[...
     return chosen, log_density
 
 
-def run(seed: int) -> Outcome:
-    rng = np.random.default_rng(seed)
+def with_draws(rng: Rng, is_healthy: bool) -> Case:
     family, shape = rng.choice(list(FAMILIES)), SIZES[rng.integers(len(SIZES))]
-    changes = BROKEN if seed % 2 else HEALTHY
+    changes = HEALTHY if is_healthy else BROKEN
     fault, dimension = rng.choice(list(changes)), shape[-1]
     family = rng.choice(list(MULTIMODAL)) if fault in LOST else family
     chosen, log_density = _mapped(family, dimension)
@@ -173,49 +159,57 @@ def run(seed: int) -> Outcome:
     length = shape[1] * (50 if fault in LOST else 1)
     draws = np.array(chosen.sample(rng, shape[0] * length)).reshape(shape[0], length, dimension)
     draws = changes[fault](draws, rng)[:, : shape[1]]
+    matrix, args, truth = _affine_map(rng, chosen)
+    build = functools.partial(jc.from_draws, log_density, args[0] + draws @ matrix.T, 2, args)
+    hidden = functools.partial(_lacks_hidden_modes, draws=draws, **chosen.data)
+    return Case(family, fault, is_healthy, build, truth, *[hidden] * (family in MULTIMODAL))
 
+
+def without_draws(rng: Rng) -> Case:
+    """The prior's sampler is a normal that is a few times as wide as the posterior."""
+    family, dimension = rng.choice(list(FAMILIES)), SIZES[rng.integers(len(SIZES))][-1]
+    chosen, log_density = _mapped(family, dimension)
+    low, high = np.quantile(chosen.sample(rng, 2000), [0.05, 0.95], axis=0)
+    matrix, args, truth = _affine_map(rng, chosen)
+    # Few points of a wide normal would fall inside a bounded support.
+    width = rng.uniform(0.3, 0.4) if family in ("edges", "box") else rng.uniform(0.5, 2)
+    centre, root = args[0] + matrix @ (low + high) / 2, width * matrix * (high - low)
+
+    def sample_prior(key: Array) -> Array:
+        return centre + root @ jax.random.normal(key, (dimension,))
+
+    options = {"args": args, "prior_sampler": sample_prior}
+    build = functools.partial(jc.from_logdensity, log_density, centre, **options)
+    return Case(family, "no draws", True, build, truth)
+
+
+def _affine_map(rng: Rng, chosen: problems.Problem) -> tuple[np.ndarray, tuple[Any, ...], float]:
+    """Return the matrix, the arguments of the mapped density, and its log evidence."""
+    dimension = chosen.dimension
     mixing = np.eye(dimension) + rng.integers(2) * 0.3 * rng.normal(size=(dimension, dimension))
     matrix = 10 ** rng.uniform(-3, 3, (dimension, 1)) * mixing
     offset, constant = matrix @ rng.normal(0, 30, dimension), rng.normal(0, 1000)
     truth = chosen.truth + constant + np.linalg.slogdet(matrix)[1]
-    args = (offset, np.linalg.inv(matrix), constant)
-    try:
-        posterior = jc.from_draws(log_density, offset + draws @ matrix.T, 2, args)
-        result = jc.evidence(jax.random.key(seed), posterior)
-    except ValueError as error:
-        return Outcome(family, fault, False, False, str(error)[:60])
-    miss, error = float(result.log_evidence) - truth, float(result.std_error)
-    flags = [check.name for check in result.checks if result.diagnostics[check.name]]
-    detail = f"{shape}: off by {miss:.2g} with a standard error of {error:.2g} {flags}"
-    return Outcome(family, fault, bool(result.reliable), abs(miss) > max(4 * error, 0.01), detail)
+    return matrix, (offset, np.linalg.inv(matrix), constant), truth
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--runs", type=int, default=600)
-    parser.add_argument("--first-seed", type=int, default=0)
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore", jc.EvidenceWarning)
+def _lacks_hidden_modes(
+    miss: float, draws: Any, centres: Any, scales: Any, weights: Any, skewed: bool
+) -> bool:
+    """Say whether the error is the weight of modes that the draws lack and no start could reach.
 
-    groups = collections.defaultdict(list)
-    for seed in range(options.first_seed, options.first_seed + options.runs):
-        outcome = run(seed)
-        for group in (outcome.fault, "healthy" if outcome.fault in HEALTHY else "broken", "all"):
-            groups[group].append(outcome)
-        if outcome.wrong if outcome.reliable else outcome.fault in HEALTHY:
-            print(f"seed {seed}: {outcome}", flush=True)
-    rows = [
-        [
-            name,
-            len(groups[name]),
-            sum(not outcome.reliable for outcome in groups[name]),
-            sum(outcome.reliable and outcome.wrong for outcome in groups[name]),
-        ]
-        for name in (*HEALTHY, *BROKEN, "healthy", "broken", "all")
-    ]
-    print(markdown(["draws", "runs", "flagged or refused", "silently wrong"], rows))
-
-
-if __name__ == "__main__":
-    main()
+    Starts lie 3 to 100 deviations from the other modes. Climbing leaves a start in the mode whose
+    term of the density is the largest there, so a mode is hidden if that is true of none of them.
+    """
+    rng, visited = np.random.default_rng(0), np.round(draws[..., 0] / _MODE_GAP)
+    hidden = []
+    for index in np.setdiff1d(np.arange(len(weights)), visited).astype(int):
+        others = rng.choice(np.delete(np.arange(len(weights)), index), _NUM_STARTS)
+        radii = scales[others] * np.exp(rng.uniform(np.log(3), np.log(100), (_NUM_STARTS, 1)))
+        starts = centres[others] + radii * rng.normal(size=(_NUM_STARTS, centres.shape[1]))
+        z = (starts[:, None] - centres) / scales
+        terms = 2 * z - np.exp(np.minimum(z, 50)) if skewed else -(z**2) / 2
+        if index not in np.argmax(np.log(weights) + np.sum(terms - np.log(scales), axis=2), axis=1):
+            hidden.append(weights[index])
+    sets = (x for size in range(len(hidden)) for x in itertools.combinations(hidden, size + 1))
+    return any(abs(miss - np.log1p(-sum(lacking))) < 0.02 for lacking in sets)

@@ -1,0 +1,1 @@
+"""Centred hierarchies, whose posteriors are funnels, with their exact evidences."""

@@ -1,0 +1,3 @@
+from benchmarks.hierarchies.run import main
+
+main()

@@ -1,0 +1,1 @@
+"""How often `evidence` is wrong while it says that it is reliable."""

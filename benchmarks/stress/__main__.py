@@ -1,0 +1,3 @@
+from benchmarks.stress.run import main
+
+main()
