@@ -12,10 +12,8 @@ import json
 import time
 import warnings
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import jax
 import numpy as np
@@ -26,7 +24,6 @@ from benchmarks.draws import FOLDER, LENGTH, NUM_CHAINS, problem, replicates, st
 from benchmarks.in_r import bridge_in_r
 from benchmarks.problems import PROBLEMS
 from benchmarks.reference import truth
-from jaxcopula._steps import fit as fit_step
 
 Runs = list[dict[str, Any]]
 # R fits on half of the draws, and warp3 evaluates the other half and as many proposals twice.
@@ -68,27 +65,13 @@ def run_r(name: str, draws: np.ndarray) -> dict[str, Runs]:
     }
 
 
-def _remembered_fits() -> AbstractContextManager[Any]:
-    """The fit depends on the draws alone, so in this untimed step both budgets share it."""
-    fit_fold, fits = fit_step._fit_fold, {}
-
-    def remembered(pair: Any) -> Any:
-        label = np.asarray(pair[0].log_densities).tobytes()
-        if label not in fits:
-            fits[label] = fit_fold(pair)
-        return fits[label]
-
-    return mock.patch.object(fit_step, "_fit_fold", remembered)
-
-
 def step_r(name: str, count: int) -> dict[str, Runs]:
     return run_r(name, replicates(name, count))
 
 
 def step_ours(name: str, count: int) -> dict[str, Any]:
     draws = replicates(name, count)
-    with _remembered_fits():
-        results = {label: run_ours(estimator, name, draws) for label, estimator in OURS.items()}
+    results = {label: run_ours(estimator, name, draws) for label, estimator in OURS.items()}
     if problem(name).sample is not None:
         chains = sticky(draws[:_STICKY_RUNS], np.random.default_rng(3), 0.9)
         results["autocorrelated"] = run_ours(jc.evidence, name, chains)

@@ -12,6 +12,7 @@ from jaxcopula._estimators.bridges import copula_bridge, laplace_bridge
 from jaxcopula._estimators.candidate import gaussian_copula, laplace_metropolis, t_copula
 from jaxcopula._estimators.evidence import evidence
 from jaxcopula._estimators.laplace import copula_laplace, laplace
+from jaxcopula._estimators.plan import plan
 from jaxcopula._estimators.sensitivity import sensitivity
 from jaxcopula._estimators.warp import warp_bridge
 from jaxcopula._interop.bambi import from_bambi
@@ -21,6 +22,7 @@ from jaxcopula._interop.numpyro.adapter import from_numpyro
 from jaxcopula._interop.pymc.adapter import from_pymc
 from jaxcopula._interop.stan.adapter import from_stan
 from jaxcopula._interop.tfp.adapter import from_tfp
+from jaxcopula._pipeline.plan import Plan
 from jaxcopula._posterior.build import from_draws, from_logdensity
 from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._replicate import load_replicates, replicate
@@ -41,6 +43,7 @@ __all__ = [
     "Inclusion",
     "LatentBlock",
     "MetropolisBlock",
+    "Plan",
     "Posterior",
     "average_out",
     "bayes_factor",
@@ -65,6 +68,7 @@ __all__ = [
     "laplace_metropolis",
     "load",
     "load_replicates",
+    "plan",
     "replicate",
     "save",
     "sensitivity",

@@ -12,6 +12,7 @@ from jax.scipy.special import ndtri
 
 from jaxcopula._arguments import require_count, require_key
 from jaxcopula._densities.base import Density, DensityWithMargins
+from jaxcopula._numerics.settings import usual_settings
 from jaxcopula._numerics.staging import is_concrete, light, pytree_dataclass
 from jaxcopula._posterior.coordinates import Coordinates
 
@@ -32,21 +33,25 @@ class Approximation:
     coordinates: Coordinates
     origin: Array  # any flat point: it fixes the dtype and the shapes
 
+    @usual_settings()
     def log_prob(self, position: Any) -> Array:
         """The log density, which is -inf outside the support."""
         return _log_prob(self, _as_arrays(position))
 
+    @usual_settings()
     def sample(self, key: Array, n: int) -> Any:
         """Independent draws: a position whose every leaf has a new first axis of length `n`."""
         require_key(key, "sample")
         require_count("n", n)
         return _sample(self, key, n)
 
+    @usual_settings()
     def marginal_log_prob(self, position: Any) -> Any:
         """The log marginal density of each parameter at its entry of `position`."""
         self._require_margins()
         return _marginal_log_prob(self, _as_arrays(position))
 
+    @usual_settings()
     def marginal_quantile(self, probability: Any) -> Any:
         """Each parameter's quantile, as a position with the leading shape of `probability`."""
         self._require_margins()
@@ -55,6 +60,7 @@ class Approximation:
             raise ValueError(f"probability must lie strictly between 0 and 1, not {probability}.")
         return _quantile_at_scores(self, ndtri(probability))
 
+    @usual_settings()
     def marginal_expectation(self, function: Callable[[Array], Array]) -> Any:
         """E[function(theta)] for each parameter theta, by quadrature, as a position.
 

@@ -61,8 +61,25 @@ class Findings:
     checks: tuple[Check, ...] = static_field(default=())
 
     def __or__(self, other: "Findings") -> "Findings":
+        """Later numbers replace earlier ones, but a flag that has been raised stays raised."""
         checks = {check.name: check for check in self.checks + other.checks}
-        return Findings(self.values | other.values, tuple(checks.values()))
+        flags = {
+            name: (np if is_concrete((x, other.values[name])) else jnp).logical_or(
+                x, other.values[name]
+            )
+            for name, x in self.values.items()
+            if name in checks and name in other.values
+        }
+        return Findings(self.values | other.values | flags, tuple(checks.values()))
+
+    def repaired(self, **values: Any) -> "Findings":
+        """Overwrite flags too. The stage that repairs a fault must raise a flag that says so."""
+        return Findings(self.values | values, self.checks)
+
+    def only(self, *names: str) -> "Findings":
+        """Keep these numbers and flags, where they are present."""
+        values = {name: self.values[name] for name in names if name in self.values}
+        return Findings(values, tuple(check for check in self.checks if check.name in names))
 
     def is_reliable(self) -> Array:
         serious = (Severity.UNUSABLE, Severity.DOUBTFUL)

@@ -27,6 +27,7 @@ COARSE_DTYPE = Check(
     'blurs the estimate. Use float64: jax.config.update("jax_enable_x64", True).',
 )
 _MAX_ROUNDING_ERROR = 0.05
+EVIDENCE_SCOPE = "jaxcopula_evidence"  # names its operations in a trace, and in a profile
 
 
 @pytree_dataclass

@@ -82,7 +82,7 @@ def _search(found: dict[str, Any]) -> str:
         return "included, as far as the chains reach"
     if found.get("num_starts"):
         return f"none found by {climbs}"
-    return "not looked for: that needs gradients, and search=True outside jit and vmap"
+    return "not looked for: that needs gradients, and search=True"
 
 
 def _could_anneal(result: Any) -> bool:

@@ -1,4 +1,6 @@
 import os
+import shutil
+import tempfile
 
 import jax
 from hypothesis import settings
@@ -16,3 +18,12 @@ jax.config.update("jax_enable_x64", True)
 # Property-based tests try the same examples on every run, and compiling is no reason to fail.
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=25)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Let the workers share compiled programs. JAXCOPULA_TEST_CACHE keeps them between runs."""
+    if "JAXCOPULA_TEST_CACHE" not in os.environ:
+        folder = os.environ["JAXCOPULA_TEST_CACHE"] = tempfile.mkdtemp(prefix="jaxcopula-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAXCOPULA_TEST_CACHE"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)

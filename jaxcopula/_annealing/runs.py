@@ -24,7 +24,6 @@ _AIM = 0.75  # of the goal, since a near miss would cost a whole run
 _MOVES_TO_FORGET = 1.5
 _FEWEST_LEVELS = 4
 MIN_GRADIENTS = 10_000
-_CARRYING_ERROR, _CARRYING_GRADIENTS = 0.04, 1_000_000
 
 
 class Run(NamedTuple):
@@ -79,27 +78,6 @@ def run_until(
         pilot, state.survey, state.num_gradients, draws[:, ends.columns], goal, max_gradients
     )
     return loops.repeat_while(lambda run: run.plan.num_levels > 0, once_more, first)
-
-
-def carry_proposals(key: Array, ends: Ends, rows: Any, ratios: Any) -> tuple[Scored, int]:
-    """Weighted particles from the fit, without any draws of the posterior; and their cost.
-
-    `rows` stand in for draws, and `ratios` are log f - log q at some of them. They only help to
-    set the path.
-    """
-    rows = rows[:: len(rows) // _GROUP][:_GROUP]
-    pilot = _pilot_plan(ratios, ratios, np.True_, _CARRYING_GRADIENTS)
-    with show_progress("Annealing new draws", None, delay=1) as advance:
-        state = sweep(key, ends, pilot, rows, advance)
-        columns, spent = np.zeros((2 * NUM_PARTICLES, 1), rows.dtype), state.num_gradients
-        plan = _first_run(
-            pilot, state.survey, spent, columns, _CARRYING_ERROR, _CARRYING_GRADIENTS
-        ).plan
-        keys = (_key_of(key, 0, start) for start in range(0, 2 * NUM_PARTICLES, _GROUP))
-        states = jax.device_get([sweep(own, ends, plan, rows, advance) for own in keys])
-    found = [Scored(x.particles.points, x.particles.log_densities, x.log_weights) for x in states]
-    arrivals = jax.tree.map(lambda *leaves: np.concatenate([x[:_GROUP] for x in leaves]), *found)
-    return arrivals, int(spent) + sum(int(state.num_gradients) for state in states)
 
 
 def starting_rows(num_draws: int) -> np.ndarray:

@@ -53,6 +53,9 @@ class Verdict(NamedTuple):
     log_evidence: Array
     std_error: Array
     findings: Findings
+    num_evaluations: Any = 0  # that went into the last stage alone
+    num_gradients: Any = 0
+    ratios: Any = None  # the `LogRatios` of a plain bridge, for the audit
 
 
 @pytree_dataclass
@@ -104,7 +107,7 @@ def judge(
     num_proposals = ratios.num_blocks * ratios.proposals[0].size
     num_outside = jnp.sum(jnp.isneginf(ratios.proposals))
     findings = (
-        _check_draws_possible(draws, log_densities, subset.dimension if subset else draws.shape[-1])
+        check_draws_possible(draws, log_densities, subset.dimension if subset else draws.shape[-1])
         | check_agreement(Scored(*map(as_chains, (*folded, ratios.draws))), probes, solution)
         | (check_mixing(draws) if num_bridged < num_folds else Findings())
         | POOR_OVERLAP.fires(
@@ -136,7 +139,7 @@ def _thin(values: Array) -> Array:
     return values.ravel()[:: -(-values.size // _PLOTTED_RATIOS)]
 
 
-def _check_draws_possible(draws: Array, log_densities: Array, dimension: int) -> Findings:
+def check_draws_possible(draws: Array, log_densities: Array, dimension: int) -> Findings:
     impossible = ~jnp.isfinite(log_densities)
     lowest_first = jnp.where(impossible, -jnp.inf, log_densities)
     # Even in a funnel, the log density ranges over no more than tens for each parameter.

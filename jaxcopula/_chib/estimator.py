@@ -25,6 +25,7 @@ from jaxcopula._chib.ordinates import Ordinate, average, copula_ordinate
 from jaxcopula._chib.runs import NO_BLOCK, MainRun, Record, Schedule, main_run, run
 from jaxcopula._chib.sampler import Sampler, State, build_sampler
 from jaxcopula._numerics.chains import variance_of_mean
+from jaxcopula._numerics.settings import usual_settings
 from jaxcopula._numerics.staging import compiled, light
 from jaxcopula._posterior.build import from_logdensity
 from jaxcopula._posterior.screening import screen_draws
@@ -47,6 +48,7 @@ _MIN_MOVES = 50
 _MIN_LENGTH = 100
 
 
+@usual_settings()
 def chib_jeliazkov(
     key: Array,
     logdensity_fn: Callable[..., Any],

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcopula._numerics.loops import arrays_for
 from jaxcopula._numerics.staging import pytree_dataclass, static_field
 
 
@@ -59,9 +60,8 @@ class Dense:
     start: int = static_field(default=0)
 
     @classmethod
-    def of(cls, arrays: Any, colouring: Any, start: int = 0) -> "Dense":
-        """`arrays` is NumPy or its JAX counterpart."""
-        linalg = arrays.linalg
+    def of(cls, colouring: Any, start: int = 0) -> "Dense":
+        linalg = arrays_for(colouring).linalg
         return cls(colouring, linalg.inv(colouring), linalg.slogdet(colouring)[1], start)
 
     def colour(self, white: Array) -> tuple[Array, Array]:

@@ -20,6 +20,12 @@ class Mixture:
     colourings: Array  # their inverses
     log_volumes: Array  # the log determinants of the colourings
 
+    flow = None  # so its base is normal
+
+    @property
+    def dimension(self) -> int:
+        return self.means.shape[1]
+
     @property
     def _widening(self) -> float:
         return 1 + 1.5 / math.sqrt(self.means.shape[1])

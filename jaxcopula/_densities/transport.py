@@ -55,6 +55,10 @@ class Transport:
     origin: Array  # any point: it fixes the dimension and the dtype
     flow: Flow | None = None
 
+    @property
+    def dimension(self) -> int:
+        return len(self.origin)
+
     def log_prob(self, points: Array) -> Array:
         white, log_determinant = self.chain.whiten(points)
         inner = self.base_log_prob if self.flow is None else self.flow.log_prob

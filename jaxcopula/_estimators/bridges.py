@@ -16,7 +16,7 @@ from jaxcopula._estimators.candidate import require_rank_draws
 from jaxcopula._fitting.hessian import ModeFit, fit_at_mode
 from jaxcopula._fitting.moments import fit_normal
 from jaxcopula._fitting.ranks import fit_gaussian_copula
-from jaxcopula._numerics.staging import light
+from jaxcopula._numerics.staging import compiled_when_repeated, light
 from jaxcopula._posterior.posterior import Posterior, key_first, require_draws
 from jaxcopula._posterior.target import evaluate, has_gradient
 from jaxcopula._result import Evidence, conclude
@@ -34,6 +34,7 @@ REUSED_DRAWS = Check(
 
 
 @key_first
+@compiled_when_repeated
 def laplace_bridge(
     key: Array, posterior: Posterior, *, num_proposals: int | None = None, iterate: bool = True
 ) -> Evidence:
@@ -59,6 +60,7 @@ def laplace_bridge(
 
 
 @key_first
+@compiled_when_repeated
 def copula_bridge(
     key: Array,
     posterior: Posterior,

@@ -19,7 +19,7 @@ from jaxcopula._fitting.moments import fit_robust_normal
 from jaxcopula._fitting.ranks import fit_gaussian_copula, fit_t_copula
 from jaxcopula._numerics import scatter
 from jaxcopula._numerics.ellipsoid import MAX_DIMENSION
-from jaxcopula._numerics.staging import compiled, light
+from jaxcopula._numerics.staging import compiled, compiled_when_repeated, light
 from jaxcopula._posterior.posterior import Posterior, key_first, require_draws
 from jaxcopula._posterior.target import HostTarget, evaluate, evaluate_with_gradients
 from jaxcopula._result import Evidence, conclude
@@ -54,6 +54,7 @@ class PointFit(NamedTuple):
 
 
 @key_first
+@compiled_when_repeated
 def laplace_metropolis(key: Array, posterior: Posterior) -> Evidence:
     """The Laplace-Metropolis estimator (the paper's L2).
 
@@ -65,6 +66,7 @@ def laplace_metropolis(key: Array, posterior: Posterior) -> Evidence:
 
 
 @key_first
+@compiled_when_repeated
 def gaussian_copula(key: Array, posterior: Posterior) -> Evidence:
     """The Gaussian copula estimator (the paper's CL2).
 
@@ -78,6 +80,7 @@ def gaussian_copula(key: Array, posterior: Posterior) -> Evidence:
 
 
 @key_first
+@compiled_when_repeated
 def t_copula(
     key: Array, posterior: Posterior, *, degrees_of_freedom: float | Sequence[float] = PAPER_GRID
 ) -> Evidence:

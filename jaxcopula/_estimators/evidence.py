@@ -1,15 +1,21 @@
 """The default estimator: a bridge to the closest density that we can fit, annealed if need be."""
 
+import dataclasses
+
+import jax
 from jax import Array
 
 from jaxcopula._arguments import require_key
+from jaxcopula._checks import Findings
 from jaxcopula._estimators.exact import exact_evidence
+from jaxcopula._pipeline.estimate import Estimate, estimate
+from jaxcopula._pipeline.plan import Plan, strategy_for
+from jaxcopula._pipeline.stages import Stages
+from jaxcopula._pipeline.strategy import Options
+from jaxcopula._planning.remedies import plan_and_estimate
 from jaxcopula._posterior.posterior import Posterior, key_first, require_posterior
 from jaxcopula._progress import show_progress
-from jaxcopula._result import Evidence, conclude
-from jaxcopula._steps.budget import make_budget
-from jaxcopula._steps.explore import from_prior
-from jaxcopula._steps.sequence import from_chains
+from jaxcopula._result import EVIDENCE_SCOPE, Evidence, conclude
 
 _QUIET_SECONDS = 3.0
 
@@ -25,20 +31,21 @@ def evidence(
     anneal: bool | None = None,
     max_gradients: int | None = None,
     search: bool | None = None,
+    plan: Plan | None = None,
     progress: bool = True,
 ) -> Evidence:
     """The log marginal likelihood, with a standard error and a verdict.
 
-    First it looks for symmetries, and for modes that the draws lack. Then a density is fitted to
-    half of the draws, to their log densities and to their gradients, and is bridged with the other
-    half. It is a flexible copula, or one that follows the structure of many latent variables, or
-    thin ridges and many peaks. If the error is still above 0.04, the bridge is annealed. If there
-    are no draws, or they lack a mode, it makes its own by tempered SMC.
+    It looks for a funnel, for symmetries, and for modes that the draws lack. Then a density is
+    fitted to half of the draws, to their log densities and to their gradients, and is bridged with
+    the other half. If the error is still above 0.04, the bridge is annealed. If there are no draws,
+    or they lack a mode or a funnel's neck, it makes its own by tempered SMC. Last, an audit looks
+    for mass that both the draws and the fit have missed.
 
-    An easy posterior costs one gradient and at most ten density evaluations a draw, and about
-    3,000 gradients for the search; `diagnostics` has `num_gradients` and `num_evaluations`. It
-    needs no gradient, and it works inside `jit` and `vmap`, though it cannot look for structure or
-    symmetries there, nor beyond draws that it is given.
+    An easy posterior costs one gradient and at most ten density evaluations a draw, and a few
+    thousand more for the search; `diagnostics` has `num_gradients` and `num_evaluations`. It needs
+    no gradient. Inside `jit` and `vmap` it cannot make decisions, so pass it a `plan` there.
+    Without one it fits only a flow or a mixture, and flags what it cannot repair.
 
     Args:
         key: A JAX key.
@@ -56,6 +63,8 @@ def evidence(
         search: Whether to look for symmetries, empty chains and missed modes, and to measure what
             is found. By default yes; but for a density on the host, or if `num_proposals` or
             `max_proposals` is set, looking comes out of that budget and a mode is only flagged.
+        plan: Decisions from `jc.plan`. With them this is a pure function that never escalates, for
+            any posterior of the same shapes. A posterior that they do not suit is flagged.
         progress: Whether a call of more than three seconds shows a bar, in a terminal or notebook.
 
     Example:
@@ -68,19 +77,30 @@ def evidence(
     """
     require_posterior(posterior, "evidence")
     require_key(key, "evidence")
-    options = num_proposals, target_error, max_proposals, anneal, max_gradients, search
-    budget = make_budget(key, posterior, *options)
+    options = Options(num_proposals, target_error, max_proposals, anneal, max_gradients, search)
+    options = options.checked()
+    strategy = None if plan is None else strategy_for(plan, posterior, options)
     if not posterior.coordinates.names:
         return exact_evidence(posterior)
-    with show_progress("Estimating the evidence", None, delay=_QUIET_SECONDS, hide=not progress):
-        estimate = from_prior if posterior.draws is None else from_chains
-        verdict, density, draws = estimate(key, posterior, budget)
+    bar = show_progress("Estimating the evidence", None, delay=_QUIET_SECONDS, hide=not progress)
+    with bar, jax.named_scope(EVIDENCE_SCOPE):
+        if strategy is None:
+            result = plan_and_estimate(key, posterior, options).result
+        else:
+            result = estimate(key, posterior, strategy, Stages())
+    return as_evidence(posterior, result)
+
+
+def as_evidence(posterior: Posterior, result: Estimate, source: str | None = None) -> Evidence:
+    # Its findings include the posterior's own, some of which it may have repaired.
+    bare, verdict = dataclasses.replace(posterior, findings=Findings()), result.verdict
     return conclude(
         "evidence",
-        posterior,
-        verdict.log_evidence,
+        bare,
+        jax.device_put(verdict.log_evidence),
         std_error=verdict.std_error,
-        density=density,
-        findings=verdict.findings,
-        draws=draws,
+        density=result.density,
+        findings=verdict.findings | Findings(result.cost._asdict()),
+        draws=result.draws,
+        source=source,
     )

@@ -6,13 +6,16 @@ from jaxcopula._bridge.agreement import check_mixing
 from jaxcopula._densities.base import Density
 from jaxcopula._fitting.hessian import ModeFit, fit_at_mode
 from jaxcopula._fitting.slices import fit_slices
-from jaxcopula._numerics.staging import light
+from jaxcopula._numerics.settings import usual_settings
+from jaxcopula._numerics.staging import compiled_when_repeated, light
 from jaxcopula._posterior.posterior import Posterior, require_posterior
 from jaxcopula._posterior.screening import require_dense_size
 from jaxcopula._posterior.target import has_gradient
 from jaxcopula._result import Evidence, conclude
 
 
+@usual_settings()
+@compiled_when_repeated
 def laplace(posterior: Posterior) -> Evidence:
     """The Laplace approximation (the paper's L1): a normal from the mode and the Hessian H there.
 
@@ -33,6 +36,8 @@ def laplace(posterior: Posterior) -> Evidence:
     return conclude("laplace", posterior, log_evidence, density=fit.normal, findings=fit.findings)
 
 
+@usual_settings()
+@compiled_when_repeated
 def copula_laplace(posterior: Posterior) -> Evidence:
     """The copula Laplace approximation (the paper's CL1), which also needs no draws.
 

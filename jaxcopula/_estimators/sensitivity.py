@@ -1,47 +1,26 @@
 """The evidence of one set of parameters under many priors or likelihoods, from one set of draws."""
 
-import dataclasses
-import functools
 from collections.abc import Hashable, Mapping
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 from jax import Array
 
-from jaxcopula._checks import Check, Findings, Severity
-from jaxcopula._numerics.staging import add, is_eager, light
+from jaxcopula._estimators.evidence import as_evidence
+from jaxcopula._fitting.flows import compile_flows_ahead
+from jaxcopula._numerics.random import folded_in
+from jaxcopula._numerics.staging import is_eager
+from jaxcopula._pipeline.strategy import Options
+from jaxcopula._planning.alternatives import Alternatives
 from jaxcopula._posterior.coordinates import leaf_names
 from jaxcopula._posterior.posterior import Posterior, key_first, require_draws
 from jaxcopula._progress import show_progress
-from jaxcopula._result import Evidence, conclude
-from jaxcopula._steps.budget import Budget, make_budget
-from jaxcopula._steps.carry import carry
-from jaxcopula._steps.explore import Outcome
-from jaxcopula._steps.fit import compile_flows_ahead
-from jaxcopula._steps.reuse import Fits, only
-from jaxcopula._steps.reweigh import reweigh
-from jaxcopula._steps.sequence import from_chains
-from jaxcopula._structure.probe import Probe
-from jaxcopula._text import LARGE_ERROR
+from jaxcopula._result import Evidence
 from jaxcopula._tracing.numbers import with_numbers_as_data
 
 Label = TypeVar("Label", bound=Hashable)
 
-_AMPLE_PRECISION = 0.004  # a prior moves the evidence by far more than this
 _QUIET_SECONDS = 3.0
-
-REWEIGHTED = Check(
-    "reweighted",
-    "The draws were reweighted from those of another model, which leaves {effective_share:.0%} of "
-    "their worth.",
-    Severity.NOTE,
-)
-CARRIED = Check(
-    "carried",
-    "The draws of another model were too far off to reweight, so new ones were annealed from them.",
-    Severity.NOTE,
-)
 
 
 @key_first
@@ -92,85 +71,18 @@ def sensitivity(
     if not is_eager((key, posterior, list(alternatives.values()))):
         raise TypeError("sensitivity chooses its steps on the host. Call it outside jit and vmap.")
     compile_flows_ahead(draws)
-    base = with_numbers_as_data(posterior)
-    values = Probe(base.target).log_densities(np.asarray(draws).reshape(-1, draws.shape[-1]))
-    if not np.isfinite(values).all():
-        raise ValueError(
-            "The sampled model's log density is not finite at some of its own draws. "
-            "jc.evidence(key, posterior) says which."
-        )
-    fits, results = Fits(), {}
+    options = Options(target_error=target_error, search=search).checked()
+    sampled, results = Alternatives(with_numbers_as_data(posterior), options), {}
     title, count = "Estimating the alternatives", len(alternatives)
     with show_progress(title, count, delay=_QUIET_SECONDS, hide=not progress) as advance:
         for number, (label, other) in enumerate(alternatives.items()):
-            own_key, shared = _keys(key, number), with_numbers_as_data(other)
-            sampled = dataclasses.replace(shared, draws=draws) if other.draws is None else shared
-            budget = make_budget(key, sampled, None, target_error, None, None, None, search)
             try:
-                if other.draws is None:
-                    outcome = _estimate(own_key, base, values, shared, budget, fits)
-                else:
-                    outcome = from_chains(own_key[0], shared, budget)
-                results[label] = _concluded(f"sensitivity, {label!r}", other, outcome)
+                result = sampled.estimate(folded_in(key, number), with_numbers_as_data(other))
+                results[label] = as_evidence(other, result, f"sensitivity, {label!r}")
             except ValueError as error:
                 raise ValueError(f"The alternative {label!r}: {error}") from error
             advance(1)
     return results
-
-
-def _estimate(
-    keys: list[Array],
-    base: Posterior,
-    values: np.ndarray,
-    other: Posterior,
-    budget: Budget,
-    fits: Fits,
-) -> Outcome:
-    if budget.target_error is None:
-        budget = budget._replace(ample_error=_AMPLE_PRECISION)
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(keys[0])))
-    seen = reweigh(rng, base, values, other, Probe(other.target))
-    if seen.is_near:
-        near = dataclasses.replace(other, draws=jax.device_put(seen.resampled()))
-        outcome = from_chains(keys[1], near, budget, fits)
-        verdict = outcome.verdict
-        if verdict.findings.is_reliable() and float(verdict.std_error) < 2 * LARGE_ERROR:
-            note = REWEIGHTED.fires(np.True_, effective_share=seen.effective_share)
-            return _with(outcome, _faults(base) | note, 0)
-
-    carried = carry(keys[2], base, other, seen, budget)
-    fitter = fits if carried.fit is None else functools.partial(only, carried.fit)
-    outcome = from_chains(keys[3], dataclasses.replace(other, draws=carried.draws), budget, fitter)
-    findings = _faults(base) | CARRIED.fires(np.True_)
-    if outcome.draws is None:  # the search for modes has not replaced these draws
-        outcome, findings = outcome._replace(draws=carried.draws), findings | carried.findings
-    return _with(outcome, findings, carried.num_gradients)
-
-
-def _faults(base: Posterior) -> Findings:
-    """What is wrong with the sampler's draws is likely to trouble any that start from them."""
-    found = base.findings
-    checks = [x for x in found.checks if x.severity is Severity.DOUBTFUL and found.values[x.name]]
-    others = {check.name for check in found.checks} - {check.name for check in checks}
-    values = {name: x for name, x in found.values.items() if name not in others}
-    return Findings(values, tuple(checks)) if checks else Findings()
-
-
-def _with(outcome: Outcome, findings: Findings, num_gradients: int) -> Outcome:
-    found = outcome.verdict.findings | findings
-    costs = {x: add(found.values[x], num_gradients) for x in ("num_evaluations", "num_gradients")}
-    return outcome._replace(verdict=outcome.verdict._replace(findings=found | Findings(costs)))
-
-
-def _concluded(source: str, other: Posterior, outcome: Outcome) -> Evidence:
-    (log_evidence, std_error, findings), density, draws = outcome
-    options: dict[str, Any] = {"density": density, "findings": findings, "draws": draws}
-    return conclude("evidence", other, log_evidence, std_error=std_error, source=source, **options)
-
-
-@light
-def _keys(key: Array, number: int) -> list[Array]:
-    return list(jax.random.split(jax.random.fold_in(key, number), 4))
 
 
 def _require_alike(posterior: Posterior, alternatives: Any) -> None:

@@ -12,13 +12,14 @@ from jaxcopula._bridge.verdict import Verdict, as_log_density, judge
 from jaxcopula._checks import Findings
 from jaxcopula._densities.normal import Normal
 from jaxcopula._fitting.moments import fit_normal
-from jaxcopula._numerics.staging import light
+from jaxcopula._numerics.staging import compiled_when_repeated, light
 from jaxcopula._posterior.posterior import Posterior, key_first, require_draws
 from jaxcopula._posterior.target import evaluate
 from jaxcopula._result import Evidence, conclude
 
 
 @key_first
+@compiled_when_repeated
 def warp_bridge(key: Array, posterior: Posterior, *, num_proposals: int | None = None) -> Evidence:
     """Warp-III: a bridge between a normal and the posterior made symmetric about its mean.
 

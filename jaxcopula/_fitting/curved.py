@@ -1,55 +1,80 @@
 """A Gaussian copula with free margins, in chosen axes and after straightening any ridges."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcopula._densities.curves import curves
 from jaxcopula._densities.linear import Affine, Dense
-from jaxcopula._densities.transport import Chain, Transport
+from jaxcopula._densities.transport import Chain, Step, Transport
+from jaxcopula._fitting.family import Evaluated, Fit, scored
 from jaxcopula._fitting.peaks import fit_margins
-from jaxcopula._fitting.ridges import fit_ridges
+from jaxcopula._fitting.ridges import Terms, select_terms
+from jaxcopula._fitting.training import fit_flow
 from jaxcopula._fitting.whitening import on_device, whitened
+from jaxcopula._numerics import loops
+from jaxcopula._posterior.target import Target
 from jaxcopula._structure.axes import Axes
-from jaxcopula._structure.probe import Sample
 
 _SIGNIFICANT = 4.0  # standard errors of a correlation
 _LEAST_EIGENVALUE = 0.1
 
 
-class CurvedFit(NamedTuple):
-    transport: Transport
-    straightening: Chain  # its linear step and its ridges, without the copula
-    num_ridges: int
+class CurvedFamily(NamedTuple):
+    axes: Axes
+    terms: Terms | None = None
+    with_flow: bool = False  # in place of the copula
+
+    @property
+    def description(self) -> str:
+        count = 0 if self.terms is None else len(self.terms.children)
+        if self.with_flow:
+            return f"The copula flow was fitted after straightening {count} ridges."
+        ridges = f", after straightening {count} ridges" * bool(count)
+        return f"A copula with free margins was fitted{self.axes.description}{ridges}."
+
+    def with_ridges(self, points: np.ndarray) -> "CurvedFamily | None":
+        terms = select_terms(self._standardised(points)[1], self.axes.num_bending)
+        return terms and self._replace(terms=terms)
+
+    def fit(self, target: Target, draws: Evaluated) -> Fit:
+        sample, dtype = draws.training, draws.training.points.dtype
+        steps, residuals = self._standardised(sample.points)
+        if self.terms is not None:
+            ridges = self.terms.fit(residuals)
+            steps.append(ridges)
+            residuals = (
+                residuals - curves(loops.arrays_for(sample), residuals) @ ridges.coefficients
+            )
+        if self.with_flow:
+            chain = on_device(Chain(tuple(steps)), dtype)
+            flow = fit_flow(*(whitened(chain, x) for x in draws.folds[0])).flow
+            return scored(Transport(chain, sample.points[0], flow), draws)
+        residuals = residuals.astype(dtype)
+        margins = fit_margins(residuals)
+        scores = whitened(margins, sample._replace(points=residuals)).points
+        chain = Chain((*steps, margins, Dense.of(_correlation_root(scores))))
+        return scored(on_device(Transport(chain, sample.points[0]), dtype), draws)
+
+    def _standardised(self, points: Any) -> tuple[list[Step], Any]:
+        xp = loops.arrays_for(points)
+        whitening = self.axes.whitening.astype(float if xp is np else points.dtype)
+        turned = points @ whitening
+        low, centre, high = xp.quantile(turned, np.array([0.16, 0.5, 0.84], turned.dtype), axis=0)
+        scale = xp.where(high > low, (high - low) / 2, xp.ptp(turned, axis=0))
+        steps: list[Step] = [Dense.of(np.linalg.inv(whitening)), Affine(centre, scale)]
+        return steps, (turned - centre) / scale
 
 
-def fit_curved(draws: Sample, axes: Axes) -> Iterator[CurvedFit]:
-    """The fit with ridges, if any are found, and the fit without."""
-    dtype = draws.points.dtype
-    turned = draws.points.astype(float) @ axes.whitening
-    low, centre, high = np.quantile(turned, [0.16, 0.5, 0.84], axis=0)
-    scale = np.where(high > low, (high - low) / 2, np.ptp(turned, axis=0))
-    standard = (turned - centre) / scale
-    steps = Dense.of(np, np.linalg.inv(axes.whitening)), Affine(centre, scale)
-
-    def finish(straightening: Chain, residuals: np.ndarray, num_ridges: int) -> CurvedFit:
-        margins = on_device(fit_margins(residuals.astype(dtype)), dtype)
-        scores = whitened(margins, draws._replace(points=residuals.astype(dtype))).points
-        chain = Chain((*straightening.steps, margins, Dense.of(np, _correlation_root(scores))))
-        transport: Any = Transport(chain, draws.points[0])
-        return CurvedFit(on_device(transport, dtype), on_device(straightening, dtype), num_ridges)
-
-    if (ridges := fit_ridges(standard, axes.num_bending)) is not None:
-        residuals = standard - curves(np, standard) @ np.asarray(ridges.coefficients)
-        yield finish(Chain((*steps, ridges)), residuals, int(np.count_nonzero(ridges.levels)))
-    yield finish(Chain(steps), standard, 0)
-
-
-def _correlation_root(scores: np.ndarray) -> np.ndarray:
+def _correlation_root(scores: Any) -> Any:
     """Correlations that could be noise are dropped, unless the rest are too strong to bear it."""
-    correlation = np.atleast_2d(np.corrcoef(scores.T.astype(float)))
-    clear = correlation * (np.abs(correlation) > min(_SIGNIFICANT / np.sqrt(len(scores)), 0.9))
-    if np.linalg.eigvalsh(correlation)[0] > _LEAST_EIGENVALUE < np.linalg.eigvalsh(clear)[0]:
-        correlation = clear
-    return np.linalg.cholesky(correlation + 1e-12 * np.eye(len(correlation))).T
+    xp = loops.arrays_for(scores)
+    correlation = xp.atleast_2d(xp.corrcoef(scores.T))
+    clear = xp.where(
+        xp.abs(correlation) > min(_SIGNIFICANT / len(scores) ** 0.5, 0.9), correlation, 0
+    )
+    is_safe = (
+        xp.minimum(*(xp.linalg.eigvalsh(x)[0] for x in (correlation, clear))) > _LEAST_EIGENVALUE
+    )
+    ridge = 1e3 * np.finfo(correlation.dtype).eps * xp.eye(len(clear), dtype=clear.dtype)
+    return xp.linalg.cholesky(xp.where(is_safe, clear, correlation) + ridge).T

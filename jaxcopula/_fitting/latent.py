@@ -5,109 +5,102 @@ depend on the shared parameters, is trained.
 """
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcopula._densities.conditional import NUM_GOVERNORS
 from jaxcopula._densities.linear import Affine, Dense, Reorder
 from jaxcopula._densities.transport import Chain, Step, Transport
 from jaxcopula._fitting.conditional import start_conditional, train_conditional
+from jaxcopula._fitting.family import Evaluated, Fit, better_fit, scored
 from jaxcopula._fitting.whitening import on_device, whitened
-from jaxcopula._numerics.staging import is_eager
-from jaxcopula._structure.curvature import Latents, rotation_step
-from jaxcopula._structure.description import site_of
-from jaxcopula._structure.factor import sparse_step
+from jaxcopula._numerics import loops
+from jaxcopula._posterior.target import Target
+from jaxcopula._structure.curvature import Latents, Rotation
+from jaxcopula._structure.description import describe_pattern, list_sites, site_of
+from jaxcopula._structure.factor import SparseFactor
 from jaxcopula._structure.pattern import Pattern
 from jaxcopula._structure.probe import Probe, Sample
 
 _LARGEST_LINKED_CLUSTER = 4
 _LARGEST_SMALL_SITE = 4
 _ROWS_TO_RANK_BY = 512
+_NOT_LOOKED_FOR = (
+    "Structure was not looked for, so the proposal ignores most correlations. Looking needs "
+    "gradients, a large enough num_proposals, and inside jit or vmap a plan from jc.plan."
+)
 
 
-class LatentFit(NamedTuple):
-    trained: Transport
-    untrained: Transport  # in case the gradients mislead, as they do at a hard boundary
-    shared: Any
+class LatentFamily(NamedTuple):
+    order: Any  # the shared parameters, the most influential first, and then the latent ones
+    sizes: tuple[int, ...]  # as in `Conditional`
+    linear: SparseFactor | Rotation | None
+    description: str
 
-
-def fit_structured(
-    probe: Probe, draws: Sample, pattern: Pattern, names: Sequence[str]
-) -> LatentFit:
-    influence = _influence(np, draws, names)
-    shared, latent, graph, clusters, _ = pattern
-    if not len(shared):  # any parameter will do as the one that the others are given
-        kept = np.arange(len(latent)) != np.argmax(influence)
-        shared, latent, graph, clusters = (
-            latent[~kept],
-            latent[kept],
-            graph[kept][:, kept],
-            clusters[kept],
-        )
-    order, sizes = _by_place_in_cluster(clusters)
-
-    def linear_step(latents: Latents) -> Step | None:
-        if not graph.nnz:
+    @classmethod
+    def following(
+        cls, pattern: Pattern, draws: Sample, names: Sequence[str]
+    ) -> "LatentFamily | None":
+        """Return None if the pattern's factor would take too much work."""
+        influence, (shared, latent, graph, clusters, _) = _influence(draws, names), pattern
+        if not len(shared):  # any parameter will do as the one that the others are given
+            kept = np.arange(len(latent)) != np.argmax(influence)
+            shared, latent = latent[~kept], latent[kept]
+            graph, clusters = graph[kept][:, kept], clusters[kept]
+        order, sizes = _by_place_in_cluster(clusters)
+        # The links within small clusters are trained to follow the shared parameters already.
+        linear = SparseFactor.of(graph[order][:, order], len(sizes) == 1) if graph.nnz else None
+        if graph.nnz and linear is None:
             return None
-        unlinked = len(sizes) == 1  # links are trained to follow the shared parameters already
-        return sparse_step(probe, draws, latents, graph[order][:, order], with_slopes=unlinked)
+        order = np.concatenate([shared[np.argsort(-influence[shared])], latent[order]])
+        return cls(order, sizes, linear, describe_pattern(pattern, names))
 
-    shared = shared[np.argsort(-influence[shared])]
-    return _fit(np, draws, np.concatenate([shared, latent[order]]), sizes, linear_step)
+    @classmethod
+    def unstructured(
+        cls, draws: Sample, names: Sequence[str], max_gradients: int
+    ) -> "LatentFamily":
+        """With no gradients to spend, the latent variables' correlation is left to annealing."""
+        xp, count = loops.arrays_for(draws), min(NUM_GOVERNORS, len(names) - 1)
+        ranked = xp.argsort(-_influence(draws, names))
+        order = xp.concatenate([ranked[:count], xp.sort(ranked[count:])])
+        if not max_gradients:
+            return cls(order, (len(names) - count,), None, _NOT_LOOKED_FOR)
+        given = list_sites(order[:count], names)
+        text = (
+            f"The Hessian is not sparse, so the proposal follows its eigenvectors, given {given}."
+        )
+        return cls(order, (len(names) - count,), Rotation(max_gradients), text)
 
-
-def fit_unstructured(
-    probe: Probe, draws: Sample, names: Sequence[str], max_gradients: int
-) -> LatentFit:
-    """With no gradients to spend, the latent variables' correlation is left to annealing."""
-    arrays: Any = np if is_eager(draws) else jnp
-    count = min(NUM_GOVERNORS, len(names) - 1)
-    ranked = arrays.argsort(-_influence(arrays, draws, names))
-    order = arrays.concatenate([ranked[:count], arrays.sort(ranked[count:])])
-
-    def linear_step(latents: Latents) -> Step | None:
-        return rotation_step(probe, draws, latents, max_gradients) if max_gradients else None
-
-    return _fit(arrays, draws, order, (len(names) - count,), linear_step)
-
-
-def _fit(
-    arrays: Any,
-    draws: Sample,
-    order: Any,
-    sizes: tuple[int, ...],
-    linear_step: Callable[[Latents], Step | None],
-) -> LatentFit:
-    num_shared, dtype = len(order) - sum(sizes), draws.points.dtype
-    shared, latent = order[:num_shared], order[num_shared:]
-    centre, scale = arrays.mean(draws.points, axis=0), arrays.std(draws.points, axis=0)
-    standard = ((draws.points[:, shared] - centre[shared]) / scale[shared]) / len(
-        draws.points
-    ) ** 0.5
-    ridge = 1e-6 * arrays.eye(num_shared, dtype=dtype)
-    colouring = arrays.linalg.qr(arrays.concatenate([standard, ridge]), mode="r")
-    mixing = Dense.of(arrays, colouring)
-    governors = standard @ mixing.whitening[:, :NUM_GOVERNORS] * len(standard) ** 0.5
-    steps: list[Step] = [
-        Affine(centre, scale),
-        Reorder(order, arrays.argsort(order)),
-        mixing,
-    ]
-    if (step := linear_step(Latents(latent, scale[latent], num_shared, governors))) is not None:
-        steps.append(step)
-    frame = on_device(Chain(tuple(steps)), dtype)
-    white = whitened(frame, draws)
-    rescale, start = start_conditional(white, num_shared, sizes)
-    trained = train_conditional(start, whitened(rescale, white))
-    origin = frame.steps[0].centre
-    return LatentFit(
-        trained=Transport(Chain((frame, rescale, trained)), origin),
-        untrained=Transport(Chain((frame, rescale, start)), origin),
-        shared=shared,
-    )
+    def fit(self, target: Target, draws: Evaluated) -> Fit:
+        sample, probe = draws.training, Probe(target)
+        xp, points = loops.arrays_for(sample), sample.points
+        num_shared = len(self.order) - sum(self.sizes)
+        shared, latent = self.order[:num_shared], self.order[num_shared:]
+        centre, scale = xp.mean(points, axis=0), xp.std(points, axis=0)
+        standard = (points[:, shared] - centre[shared]) / scale[shared]
+        ridge = 1e-6 * xp.eye(num_shared, dtype=points.dtype)
+        root = xp.linalg.qr(xp.concatenate([standard / len(points) ** 0.5, ridge]), mode="r")
+        mixing = Dense.of(root)
+        steps: list[Step] = [
+            Affine(centre, scale),
+            Reorder(self.order, self.order.argsort()),
+            mixing,
+        ]
+        if self.linear is not None:
+            governors = standard @ mixing.whitening[:, :NUM_GOVERNORS]
+            latents = Latents(latent, scale[latent], num_shared, governors)
+            steps.append(self.linear.fit(probe, sample, latents))
+        frame = on_device(Chain(tuple(steps)), points.dtype)
+        white = whitened(frame, sample)
+        rescale, start = start_conditional(white, num_shared, self.sizes)
+        # Training is kept only if it helps, since gradients mislead at a hard boundary.
+        fits = [
+            scored(Transport(Chain((frame, rescale, step)), frame.steps[0].centre), draws)
+            for step in (train_conditional(start, whitened(rescale, white)), start)
+        ]
+        return better_fit(*fits)._replace(shared=shared, num_gradients=probe.num_gradients)
 
 
 def _by_place_in_cluster(clusters: np.ndarray) -> tuple[np.ndarray, tuple[int, ...]]:
@@ -121,17 +114,19 @@ def _by_place_in_cluster(clusters: np.ndarray) -> tuple[np.ndarray, tuple[int, .
     return np.lexsort((clusters, -sizes[clusters], places)), tuple(np.bincount(places).tolist())
 
 
-def _influence(arrays: Any, draws: Sample, names: Sequence[str]) -> Any:
+def _influence(draws: Sample, names: Sequence[str]) -> Any:
     """A rough score of how much each parameter changes the shape of the others' density."""
-    stride = -(-len(draws.points) // _ROWS_TO_RANK_BY)
-    points, slopes = draws.points[::stride], arrays.nan_to_num(draws.gradients[::stride])
+    xp, stride = loops.arrays_for(draws), -(-len(draws.points) // _ROWS_TO_RANK_BY)
+    points, slopes = draws.points[::stride], xp.nan_to_num(draws.gradients[::stride])
     centred, scale = points - points.mean(axis=0), points.std(axis=0) + 1e-30
-    stiffness = arrays.log1p(scale * slopes.std(axis=0))
+    stiffness = xp.log1p(scale * slopes.std(axis=0))
     totals = Counter(map(site_of, names))
     score = stiffness / (stiffness.max() + 1e-30)
-    score += np.array([totals[site_of(name)] <= _LARGEST_SMALL_SITE for name in names])
+    score += np.array(
+        [totals[site_of(name)] <= _LARGEST_SMALL_SITE for name in names], points.dtype
+    )
     for columns in (centred / scale, slopes * scale):
-        energy = arrays.log1p(arrays.sum(columns**2, axis=1))
+        energy = xp.log1p(xp.sum(columns**2, axis=1))
         energy = (energy - energy.mean()) / (energy.std() + 1e-30)
-        score += arrays.abs(energy @ centred) / (scale * len(points))
+        score += xp.abs(energy @ centred) / (scale * len(points))
     return score

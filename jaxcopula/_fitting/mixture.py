@@ -84,7 +84,9 @@ def peak_widths(gradients: Any) -> Any:
     return jnp.where(sizes > 0, 0.675 / sizes, 1)
 
 
-def joined(first: Mixture, second: Mixture) -> Mixture:
+@light
+def joined(first: Mixture, second: Mixture, odds: float = 1.0) -> Mixture:
+    second = dataclasses.replace(second, log_weights=second.log_weights + jnp.log(odds))
     both = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), first, second)
     return with_weights(both, both.log_weights)
 

@@ -1,15 +1,18 @@
 """Margins of any shape: a mixture of normals for each coordinate, tabulated as a spline."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtr, ndtri
 from scipy import special
 
 from jaxcopula._densities.curves import KNOT_SCORES, SplineMargins
 from jaxcopula._densities.normal import standard_log_pdf
+from jaxcopula._numerics import loops
 from jaxcopula._numerics.staging import compiled
 
 _NUM_COMPONENTS = 20
@@ -28,36 +31,25 @@ class _Mixture(NamedTuple):
     scales: Array
 
 
-def fit_margins(rows: np.ndarray) -> SplineMargins:
+def fit_margins(rows: Any) -> SplineMargins:
     """A margin stays a normal unless a mixture gains more than overfitting would."""
-    ordered = np.sort(rows[:: -(-len(rows) // _MAX_ROWS)].T, axis=1)
+    xp = loops.arrays_for(rows)
+    ordered = xp.sort(rows[:: -(-len(rows) // _MAX_ROWS)].T, axis=1)
     count = ordered.shape[1]
     size = int(np.clip(count // _DRAWS_A_COMPONENT, 2, _NUM_COMPONENTS))
     reach = -special.ndtri(min(8 / count, 1 / size))
     edges = (count * special.ndtr(np.linspace(-reach, reach, size - 1))).astype(int)
-    bins = np.split(ordered, edges, axis=1)
-    moments = [[np.full(len(x), x.shape[1] / count), x.mean(axis=1), x.std(axis=1)] for x in bins]
-    start = _Mixture(*np.transpose(moments, (1, 2, 0)).astype(rows.dtype))
-    mixture, log_likelihoods = jax.device_get(_maximise(ordered, start))
-
-    mean, scale = ordered.mean(axis=1, dtype=float), ordered.std(axis=1, dtype=float)
-    gains = log_likelihoods + count * (np.log(scale) + np.log(2 * np.pi * np.e) / 2)
-    mixed = gains > 3 * size
-    quantiles = mean + scale * KNOT_SCORES[:, None]
-    slopes = np.tile(scale, (len(KNOT_SCORES), 1))
-    for index in np.flatnonzero(mixed):
-        weights = np.append(mixture.weights[index], 1 / (count * _GUARD_SCALES))
-        means = np.append(mixture.means[index], mean[index] + 0 * _GUARD_SCALES)
-        scales = np.append(mixture.scales[index], np.ptp(ordered[index]) / 2 * _GUARD_SCALES)
-        quantiles[:, index], slopes[:, index] = _tabulate(weights / weights.sum(), means, scales)
-    return SplineMargins(quantiles, slopes)  # type: ignore[arg-type]
+    bins = xp.split(ordered, edges, axis=1)
+    weights = np.array([[x.shape[1] / count for x in bins]] * len(ordered), rows.dtype)
+    means, scales = (xp.stack([f(x, axis=1) for x in bins], axis=1) for f in (xp.mean, xp.std))
+    return SplineMargins(*_fitted(ordered, _Mixture(weights, means, scales)))
 
 
 @compiled
-def _maximise(columns: Any, start: _Mixture) -> tuple[_Mixture, Array]:
-    """Expectation maximisation, a coordinate at a time so that it stays in the cache."""
+def _fitted(columns: Any, start: _Mixture) -> tuple[Array, Array]:
+    """Use expectation maximisation, a coordinate at a time so that it stays in the cache."""
 
-    def one_margin(inputs: tuple[Array, _Mixture]) -> tuple[_Mixture, Array]:
+    def one_margin(inputs: tuple[Array, _Mixture]) -> tuple[Array, Array]:
         x, first = inputs
         floor = 0.03 * first.scales + 1e-4 * jnp.median(first.scales) + 1e-12
 
@@ -78,21 +70,31 @@ def _maximise(columns: Any, start: _Mixture) -> tuple[_Mixture, Array]:
             )
 
         first = first._replace(scales=first.scales + floor)
-        return jax.lax.fori_loop(0, _NUM_ITERATIONS, improve, (first, x[0]))
+        mixture, log_likelihood = jax.lax.fori_loop(0, _NUM_ITERATIONS, improve, (first, x[0]))
+        mean, scale, guards = jnp.mean(x), jnp.std(x), jnp.asarray(_GUARD_SCALES, x.dtype)
+        gain = log_likelihood + len(x) * (jnp.log(scale) + math.log(2 * math.pi * math.e) / 2)
+        wide = _Mixture(1 / (len(x) * guards), mean + 0 * guards, jnp.ptp(x) / 2 * guards)
+        # In heavy tails the range is vast, so one more guard has the width of the bulk.
+        bulk = x[9 * len(x) // 10] - x[len(x) // 10]
+        wide = jax.tree.map(jnp.append, wide, _Mixture(2 / len(x), x[len(x) // 2], 2 * bulk))
+        knots = jnp.asarray(KNOT_SCORES, x.dtype)
+        quantiles, slopes = _tabulate(knots, jax.tree.map(jnp.append, mixture, wide))
+        mixed = gain > 3 * len(first.weights)
+        return jnp.where(mixed, quantiles, mean + scale * knots), jnp.where(mixed, slopes, scale)
 
-    return jax.lax.map(one_margin, (columns, start))
+    quantiles, slopes = jax.lax.map(one_margin, (columns, start))
+    return quantiles.T, slopes.T
 
 
-def _tabulate(
-    weights: np.ndarray, means: np.ndarray, scales: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """A mixture's quantiles at the knots, and their slopes in the normal score."""
-    grid = np.sort((means + scales * np.linspace(-8, 8, 129)[:, None]).ravel())
+def _tabulate(knots: Array, mixture: _Mixture) -> tuple[Array, Array]:
+    """Return a mixture's quantiles at the knots, and their slopes in the normal score."""
+    weights, means, scales = mixture.weights / jnp.sum(mixture.weights), *mixture[1:]
+    grid = jnp.sort((means + scales * jnp.linspace(-8, 8, 129, dtype=knots.dtype)[:, None]).ravel())
     standard = (grid[:, None] - means) / scales
-    lower, upper = special.ndtr(standard) @ weights, special.ndtr(-standard) @ weights
-    scores = np.where(lower < upper, special.ndtri(lower), -special.ndtri(upper))
-    quantiles = np.interp(KNOT_SCORES, scores, grid)
-    densities = np.exp(-(((quantiles[:, None] - means) / scales) ** 2) / 2) @ (weights / scales)
+    lower, upper = ndtr(jnp.stack([standard, -standard])) @ weights
+    scores = jnp.sign(upper - lower) * ndtri(jnp.minimum(lower, upper))
+    quantiles = jnp.interp(knots, scores, grid)
+    densities = jnp.exp(-(((quantiles[:, None] - means) / scales) ** 2) / 2) @ (weights / scales)
     # A knot in a gap between peaks would otherwise have a slope too steep for float32.
-    steepest = 10 * np.gradient(quantiles, KNOT_SCORES)
-    return quantiles, np.minimum(np.exp(-(KNOT_SCORES**2) / 2) / (densities + 1e-300), steepest)
+    steepest = 10 * jnp.gradient(quantiles) / (knots[1] - knots[0])
+    return quantiles, jnp.minimum(jnp.exp(-(knots**2) / 2) / densities, steepest)

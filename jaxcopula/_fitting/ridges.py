@@ -1,37 +1,66 @@
 """Finding which coordinates follow curves in which others, by forward selection."""
 
 import graphlib
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcopula._densities.curves import NUM_CURVES, Ridges, curves
+from jaxcopula._numerics import loops
 
 # Twice the log likelihood that a term must gain. Chance seldom gives as much.
 _MIN_GAIN = 18.0
 _MAX_TERMS = 200
 
 
-def fit_ridges(standard: np.ndarray, num_parents: int) -> Ridges | None:
+class Terms(NamedTuple):
+    """The curves that shift each coordinate. Their coefficients are left to each data set."""
+
+    children: np.ndarray
+    chosen: np.ndarray  # (child, term): columns of `curves`, padded with -1
+    levels: np.ndarray  # as in `Ridges`
+
+    def fit(self, standard: Any) -> Ridges:
+        xp, dimension = loops.arrays_for(standard), standard.shape[1]
+        terms = curves(xp, standard)
+        terms = terms - terms.mean(axis=0)
+        norms = xp.linalg.norm(terms, axis=0) + 1e-30
+
+        def coefficients(item: tuple[Any, Any]) -> Any:
+            child, chosen = item
+            design = xp.where(chosen >= 0, terms[:, chosen] / norms[chosen], 0)
+            # The ridge settles the padding, and bumps that no draw reaches.
+            ridge = xp.diag(xp.where(chosen >= 0, 1e-6, 1).astype(design.dtype))
+            basis, triangle = xp.linalg.qr(xp.concatenate([design, ridge]))
+            solution = xp.linalg.solve(triangle, standard[:, child] @ basis[: len(design)])
+            return (
+                (np.arange(len(norms))[:, None] == chosen).astype(design.dtype) @ solution / norms
+            )
+
+        fitted = loops.map_each(coefficients, list(zip(self.children, self.chosen, strict=True)))
+        matrix = xp.stack(fitted, axis=1) @ np.eye(dimension, dtype=standard.dtype)[self.children]
+        return Ridges(matrix, self.levels, int(self.levels.max()))  # type: ignore[arg-type]
+
+
+def select_terms(standard: np.ndarray, num_parents: int) -> Terms | None:
     """Only the first `num_parents` coordinates may shape others. None if nothing is curved."""
     count, dimension = standard.shape
     terms = curves(np, standard[:, :num_parents])
     terms -= terms.mean(axis=0)
-    norms = np.linalg.norm(terms, axis=0) + 1e-30
-    terms /= norms
+    terms /= np.linalg.norm(terms, axis=0) + 1e-30
     centred = standard - standard.mean(axis=0)
     gram, products, squares = terms.T @ terms, terms.T @ centred, np.sum(centred**2, axis=0)
-    owners = np.repeat(np.arange(num_parents), NUM_CURVES)
-
-    coefficients = np.zeros((dimension * NUM_CURVES, dimension))
+    owners, selected = np.repeat(np.arange(num_parents), NUM_CURVES), {}
     levels, settled = np.zeros(dimension, int), np.zeros(dimension, bool)
     for child in [*_parents_first(gram, products, squares, count), *range(num_parents, dimension)]:
-        chosen = _select(gram, products[:, child], squares[child], settled[owners], count)
-        if chosen:
-            solution = np.linalg.lstsq(terms[:, chosen], centred[:, child])[0]
-            coefficients[chosen, child] = solution / norms[chosen]
-            levels[child] = 1 + levels[owners[chosen]].max()
+        if chosen := _select(gram, products[:, child], squares[child], settled[owners], count):
+            selected[child], levels[child] = chosen, 1 + levels[owners[chosen]].max()
         settled[child] = True
-    return Ridges(coefficients, levels, int(levels.max())) if levels.any() else None  # type: ignore[arg-type]
+    if not selected:
+        return None
+    width = max(map(len, selected.values()))
+    padded = [chosen + [-1] * (width - len(chosen)) for chosen in selected.values()]
+    return Terms(np.array(list(selected)), np.array(padded), levels)
 
 
 def _parents_first(

@@ -1,6 +1,6 @@
 """Training a flow on the draws, their log densities and their gradients.
 
-Only `train` and `log_prob` are compiled, and their shapes depend on the padded size alone: the
+Only `train`, `log_prob` and `_push` are compiled, and their shapes depend on the padded size alone: the
 draws reach them in batches and in chunks, however many there are.
 """
 
@@ -43,6 +43,13 @@ class FlowFit(NamedTuple):
     network: Network  # the same flow, padded
     inverse_matrices: Array  # the network's, which sampling needs for every block
     held_out_ratios: Array  # log f - log q
+
+    def from_base(self, base: Any) -> tuple[Any, Any]:
+        """Return the points for rows of spherical t draws, and the log density at them."""
+        xp, spare = loops.arrays_for((self, base)), len(self.network.frame.centre) - base.shape[1]
+        sampler, padded = (self.network, self.inverse_matrices), xp.pad(base, ((0, 0), (0, spare)))
+        points = loops.in_chunks(_push, sampler, padded, CHUNK_ROWS)
+        return points[:, : base.shape[1]], log_probs(self.network, points)
 
 
 class _Learner(NamedTuple):
@@ -112,9 +119,12 @@ def _in_float32(tree: Any) -> Any:
 
 
 def log_probs(network: Network, points: Any) -> Any:
-    if not is_eager((network, points)):
-        return log_prob(network, points)
     return loops.in_chunks(log_prob, network, points, CHUNK_ROWS)
+
+
+@quickly_compiled
+def _push(sampler: tuple[Network, Array], base: Array) -> Array:
+    return sampler[0].flow().push(base, sampler[1])
 
 
 @quickly_compiled
@@ -140,8 +150,8 @@ def train(
     return jax.lax.fori_loop(0, count, step, learner)
 
 
-def compile_training(size: int, dtype: Any) -> Network:
-    """Start compiling for a padded size, and return the shapes of its network."""
+def compile_training(size: int, dtype: Any) -> None:
+    """Start compiling the stages of a flow of this padded size."""
 
     def like(*shape: int, dtype: Any = dtype) -> Any:
         return jax.ShapeDtypeStruct(shape, dtype)
@@ -154,7 +164,7 @@ def compile_training(size: int, dtype: Any) -> Network:
     arguments = network, strides, learner, batches, like(rows[0]), like(dtype=np.int32)
     compile_ahead(train, *jax.eval_shape(_in_float32, arguments))
     compile_ahead(log_prob, network, like(CHUNK_ROWS, size))
-    return network
+    compile_ahead(_push, (network, like(2, size, size)), like(CHUNK_ROWS, size))
 
 
 @light(static_argnames="size")

@@ -10,6 +10,7 @@ from jaxcopula._extras import import_extra
 from jaxcopula._interop.draws import arviz_group, check_divergences
 from jaxcopula._interop.priors.cuts import Dialect
 from jaxcopula._interop.pymc.adapter import read_pymc
+from jaxcopula._numerics.settings import usual_settings
 from jaxcopula._posterior.posterior import Posterior
 
 _SAME_MODEL = "Pass what this model's own fit returned."
@@ -21,6 +22,7 @@ _BAMBI = Dialect(
 )
 
 
+@usual_settings()
 def from_bambi(
     model: Any, idata: Any = None, *, allow_improper: bool = False, batch_size: int | None = None
 ) -> Posterior:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxcopula._arguments import require_count
+from jaxcopula._numerics.settings import usual_settings
 from jaxcopula._numerics.staging import light, pytree_dataclass, static_field
 from jaxcopula._posterior.arrays import as_chains
 from jaxcopula._posterior.build import build_posterior, chain_coordinates, unconstrain_draws
@@ -23,6 +24,7 @@ from jaxcopula._progress import show_progress
 _QUIET_SECONDS = 0.5  # a quicker pass would only flicker
 
 
+@usual_settings()
 def from_callable(
     numpy_fn: Callable[..., Any],
     draws: Any,

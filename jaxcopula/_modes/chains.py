@@ -7,8 +7,6 @@ from jaxcopula._structure.probe import Probe
 _FEWEST_DRAWS = 16
 _MAX_DENSE_DIMENSION = 64
 _EMPTY = 9.0  # nats of mass below the best chain
-_MOST_STANDARD_ERRORS = 6.0
-_NUM_BLOCKS = 8  # of each chain, whose means are about independent
 
 
 @np.errstate(all="ignore")
@@ -33,23 +31,6 @@ def empty_chains(probe: Probe, chains: np.ndarray, allowance: int) -> np.ndarray
     most = typical + _log_volumes(chains - chains[:, :1], dense)
     least = np.fmin(most, typical - _log_volumes(gradients, dense))
     return np.flatnonzero(most < np.max(least) - margin)
-
-
-@np.errstate(all="ignore")
-def obey_gradients(probe: Probe, chains: np.ndarray) -> bool:
-    """Stein's identity for each coordinate's location and spread.
-
-    It holds within any mode, whatever the chains' shares of the modes, but not at a hard boundary.
-    """
-    count = min(chains.shape[1], 256) // _NUM_BLOCKS * _NUM_BLOCKS
-    _, gradients, points = _at_some_draws(probe, chains, count)
-    spread = np.std(points, axis=1, keepdims=True)
-    bounded = np.tanh((points - np.median(points, axis=1, keepdims=True)) / (2 * spread))
-    slopes = gradients * spread
-    terms = np.concatenate([slopes, slopes * bounded + (1 - bounded**2) / 2], axis=-1)
-    blocks = np.mean(terms.reshape(len(chains) * _NUM_BLOCKS, -1, terms.shape[-1]), axis=1)
-    errors = np.std(blocks, axis=0, ddof=1) / len(blocks) ** 0.5
-    return bool(np.all(np.abs(np.mean(blocks, axis=0)) < _MOST_STANDARD_ERRORS * errors))
 
 
 def _at_some_draws(probe: Probe, chains: np.ndarray, count: int) -> list[np.ndarray]:

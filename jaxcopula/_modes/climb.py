@@ -4,10 +4,11 @@ A failed step shrinks that start's trust radius instead of holding the batch up 
 as Optax's would. Eager calls run in NumPy, so that only the density is compiled.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jaxcopula._numerics import loops
-from jaxcopula._structure.probe import Probe, Sample
+from jaxcopula._structure.probe import Sample
 
 _MEMORY = 8
 _FIRST_RADIUS = 0.5  # short, so that a start beside a narrow peak stays in its basin
@@ -33,9 +34,9 @@ class _State(NamedTuple):
     finished: Any
 
 
-def climb(probe: Probe, starts: Any, scales: Any, max_steps: int) -> Climbs:
+def climb(evaluated: Callable[[Any], Sample], starts: Any, scales: Any, max_steps: int) -> Climbs:
     """`scales` should be about the width of a peak in each coordinate."""
-    first = probe.sample(starts)
+    first = evaluated(starts)
     xp = loops.arrays_for((first, scales))
 
     def scaled(sample: Sample) -> Sample:
@@ -48,7 +49,7 @@ def climb(probe: Probe, starts: Any, scales: Any, max_steps: int) -> Climbs:
         length = xp.max(xp.abs(direction), axis=1)
         share = xp.where(state.finished, 0, xp.minimum(1, state.radius / (length + 1e-30)))
         move = xp.nan_to_num(share[:, None] * direction, posinf=0, neginf=0)
-        there = scaled(probe.sample(state.here.points + move * scales))
+        there = scaled(evaluated(state.here.points + move * scales))
         return _updated(xp, state, there, move, _dot(xp, direction, state.here.gradients))
 
     def unfinished(state: _State) -> Any:

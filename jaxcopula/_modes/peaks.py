@@ -4,13 +4,15 @@ Mass, not height, is what counts: the top of a funnel is high and empty.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxcopula._modes.climb import Climbs
 from jaxcopula._numerics import loops
-from jaxcopula._structure.probe import Probe
+from jaxcopula._structure.probe import Sample
 
 _STEP = 0.5  # of a difference, in conditional deviations: long enough to smooth over a kink
 _MOST_PASSES = 4
@@ -18,6 +20,7 @@ _STEEPEST = 1e6  # in units of the steps, at a peak whose width they have found
 _MOST_PROMISE = 1.0  # twice the rise that a Newton step may still promise at a peak
 _SAME_PLACE = 0.5  # in the units of the climb
 _SAME_PEAK = 1.0  # in its own deviations
+_WIDEST_PEAK, _SAME_HEIGHT = 2.0, 0.002
 
 
 class Peaks(NamedTuple):
@@ -47,33 +50,41 @@ class _Measurement(NamedTuple):
     next_steps: Any
 
 
-def most_peaks(dimension: int) -> int:
-    """As many as a mixture can take, each with a dense matrix."""
-    return min(max(256 // dimension, 4), 64)
-
-
-def distinct_ends(climbs: Climbs, scales: Any, most: int) -> tuple[Any, Any]:
-    """The climbs that ended highest and apart, and which of them each climb ended beside, or -1.
+def _distinct_ends(climbs: Climbs, scales: Any, most: int) -> tuple[Any, Any]:
+    """Return the climbs that ended highest and apart, and which each climb ended beside, or -1.
 
     Inside `jit` there are always `most`, and the spare ones own no climb.
     """
-    xp = loops.arrays_for(climbs)
-    heights = xp.where(climbs.arrived, climbs.ends.log_densities, -xp.inf)
-    order = xp.argsort(-heights)
-    places = climbs.ends.points[order] / scales
-    near = xp.max(xp.abs(places[:, None] - places), axis=-1) < _SAME_PLACE
-    leaders = xp.argmax(near, axis=1)
-    leads = (leaders == xp.arange(len(order))) & climbs.arrived[order]
-    ranks = xp.where(leads, xp.cumsum(leads) - 1, -1)
-    owners = xp.where(climbs.arrived[order] & (ranks[leaders] < most), ranks[leaders], -1)
-    count = most if xp is jax.numpy else max(1, min(most, int(leads.sum())))
-    return order[xp.argsort(~leads, stable=True)[:count]], owners[xp.argsort(order)]
+    xp, places = loops.arrays_for(climbs), climbs.ends.points / scales
+
+    def left(owners: Any) -> Any:
+        return climbs.arrived & (owners < 0)
+
+    def add_leader(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        count, leaders, owners = state
+        leader = xp.argmax(xp.where(left(owners), climbs.ends.log_densities, -np.inf))
+        near = left(owners) & (xp.max(xp.abs(places - places[leader]), axis=1) < _SAME_PLACE)
+        leaders = xp.where(np.arange(most) == count, leader.astype(np.int32), leaders)
+        return count + 1, leaders, xp.where(near, count, owners)
+
+    first = xp.int32(0), xp.zeros(most, np.int32), xp.full(len(places), -1, np.int32)
+    count, leaders, owners = loops.repeat_while(
+        lambda state: (state[0] < most) & xp.any(left(state[2])), add_leader, first
+    )
+    return leaders[: max(count, 1) if xp is np else most], owners
 
 
-def find_peaks(probe: Probe, climbs: Climbs, scales: Any, widths: Any, most: int) -> Peaks:
+def find_peaks(
+    evaluated: Callable[[Any], Sample],
+    climbs: Climbs,
+    scales: Any,
+    spread: Any,
+    widths: Any,
+    most: int,
+) -> Peaks:
     """Each costs about 4 gradients a dimension, and is taken to be no wider than `widths`."""
     xp = loops.arrays_for(climbs)
-    chosen, owners = distinct_ends(climbs, scales, most)
+    chosen, owners = _distinct_ends(climbs, scales, most)
     points, heights, gradients = (values[chosen] for values in climbs.ends)
     count, dimension = points.shape
     identity = xp.eye(dimension, dtype=points.dtype)
@@ -82,7 +93,7 @@ def find_peaks(probe: Probe, climbs: Climbs, scales: Any, widths: Any, most: int
         steps = state.next_steps
         moves = steps[:, :, None] * identity
         around = points[:, None] + xp.stack([-moves, moves])
-        _, values, slopes = probe.sample(around.reshape(-1, dimension))
+        _, values, slopes = evaluated(around.reshape(-1, dimension))
         slopes = slopes.reshape(around.shape)
         hessians = (slopes[0] - slopes[1]) / 2 * steps[:, None, :]
         # A step that clears a needle meets no slope, but it does fall a long way.
@@ -120,7 +131,11 @@ def find_peaks(probe: Probe, climbs: Climbs, scales: Any, widths: Any, most: int
         2 * num_passes * points.size,
     )
 
+    # Climbs end anywhere along a level ridge, whose shape is then wider than the draws are.
+    is_ridge = xp.any(xp.sum((colourings / spread) ** 2, axis=2) > _WIDEST_PEAK**2, axis=1) & usable
+    is_level = xp.abs(heights[:, None] - heights) < _SAME_HEIGHT
     same = (peaks.squared_distances(points) < _SAME_PEAK**2) & usable[:, None]
+    same |= is_level & is_ridge & is_ridge[:, None]
     leaders = xp.where(xp.any(same, axis=0), xp.argmax(same, axis=0), -1)
     return peaks._replace(
         log_masses=xp.where(leaders == xp.arange(count), peaks.log_masses, -xp.inf),

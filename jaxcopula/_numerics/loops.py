@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcopula._numerics.staging import is_concrete, is_eager
+from jaxcopula._numerics.staging import is_eager
 from jaxcopula._numerics.threads import side_by_side, stop_if_abandoned
 
 _CHUNK_ELEMENTS = 2**19
 
 
 def repeat(count: Any, body: Callable[[Any], Any], state: Any) -> Any:
-    if not is_concrete((count, state)):
+    if not is_eager((count, state)):
         return jax.lax.fori_loop(0, count, lambda _, state: body(state), state)
     for _ in range(count):
         state = body(state)
@@ -28,7 +28,7 @@ def repeat(count: Any, body: Callable[[Any], Any], state: Any) -> Any:
 
 
 def repeat_while(condition: Callable[[Any], Array], body: Callable[[Any], Any], state: Any) -> Any:
-    if not is_concrete((state, condition(state))):
+    if not is_eager(state):
         return jax.lax.while_loop(condition, body, state)
     while condition(state):
         stop_if_abandoned()
@@ -36,9 +36,15 @@ def repeat_while(condition: Callable[[Any], Array], body: Callable[[Any], Any], 
     return state
 
 
+def either(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+    if not is_eager(condition):
+        return jax.lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()
+
+
 def map_each(function: Callable[..., Any], items: list[Any], *shared: Any) -> list[Any]:
     """`[function(item, *shared) for item in items]`, for pytrees that are alike."""
-    if is_concrete((items, shared)):
+    if is_eager((items, shared)):
         return [function(item, *shared) for item in items]
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *items)
     results = jax.lax.map(lambda item: function(item, *shared), stacked)
@@ -71,8 +77,13 @@ def in_chunks(
     """
     count, dimension = jax.tree.leaves(rows)[0].shape
     size = size or chunk_size(dimension)
+    eager = is_eager((shared, rows))
+    if not eager:  # there is no program to share, so the chunks need only be even
+        if count <= size:
+            return function(shared, rows)
+        size = -(-count // -(-count // size))
     indices = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
-    if not is_eager((shared, rows)):
+    if not eager:
         chunks = jax.tree.map(lambda leaf: leaf[indices], rows)
         stacked = jax.lax.map(lambda chunk: function(shared, chunk), chunks)
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], stacked)

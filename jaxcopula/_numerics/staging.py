@@ -1,22 +1,34 @@
 """How code is compiled: stages, pytree classes, and telling traced values from concrete ones."""
 
+import collections
+import contextlib
+import contextvars
 import dataclasses
 import functools
 import inspect
+import os
 import weakref
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, dataclass_transform, overload
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar, cast, dataclass_transform, overload
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
-from jaxcopula._numerics.interpreter.program import Program, Unsupported, to_jax, to_numpy
+from jaxcopula._numerics.interpreter.program import Program, to_jax, to_numpy
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Class = TypeVar("Class", bound=type)
 
 # A light stage runs in NumPy if that takes under about a quarter of the time that compiling would.
 _SECONDS_FOR_A_STAGE, _SECONDS_FOR_AN_OPERATION = 0.015, 3e-4
+_CALLS_INTERPRETED = 2
+_QUICK = {"xla_backend_optimization_level": 1}
+_MAY_INTERPRET = contextvars.ContextVar(
+    "may_interpret", default=os.environ.get("JAXCOPULA_INTERPRETER") != "0"
+)
+with jax.core.eval_context():
+    _OUTERMOST = get_opaque_trace_state()
 _PROGRAMS: weakref.WeakKeyDictionary[Any, Program | None] = weakref.WeakKeyDictionary()
 
 
@@ -42,7 +54,7 @@ def quickly_compiled(function: Function) -> Function:
     speed. JAX allows such options only for the outermost call.
     """
     plain = compiled(function)
-    quick = jax.jit(_precise(function), compiler_options={"xla_backend_optimization_level": 1})
+    quick = jax.jit(_precise(function), compiler_options=_QUICK)
 
     def chosen(arguments: Any) -> Any:
         return quick if is_eager(arguments) and jax.default_backend() == "cpu" else plain
@@ -68,7 +80,8 @@ def light(*, static_argnames: str | Sequence[str]) -> Callable[[Function], Funct
 def light(function: Any = None, *, static_argnames: str | Sequence[str] = ()) -> Any:
     """As `compiled`, for a stage that runs only a few times: on small arrays it is interpreted.
 
-    The choice depends on shapes alone, so the same call always gives the same result.
+    The choice depends on shapes alone, so the same call always gives the same result. A stage that
+    holds a user's function is never interpreted, and JAXCOPULA_INTERPRETER=0 turns it off for all.
     """
     if function is None:
         return functools.partial(light, static_argnames=static_argnames)
@@ -78,26 +91,62 @@ def light(function: Any = None, *, static_argnames: str | Sequence[str] = ()) ->
         inspect.signature(function),
     )
 
+    quick = jax.jit(_precise(function), static_argnames=tuple(static), compiler_options=_QUICK)
+
     @functools.wraps(function)
     def stage(*args: Any, **kwargs: Any) -> Any:
         arguments = signature.bind(*args, **kwargs).arguments
-        leaves = jax.tree.leaves({name: x for name, x in arguments.items() if name not in static})
+        if not _MAY_INTERPRET.get():
+            return jitted(**arguments)
+        dynamic = {name: x for name, x in arguments.items() if name not in static}
+        leaves = jax.tree.leaves(dynamic, is_leaf=_is_users_function)
         if not is_eager(leaves):
             return jitted(**arguments)
+        if any(map(_is_users_function, leaves)):
+            return (quick if jax.default_backend() == "cpu" else jitted)(**arguments)
         traced = jitted.trace(**arguments)
         if (program := _program(traced)) is None:
             return jitted(**arguments)
         jaxpr = traced.jaxpr.jaxpr
-        inputs = list(map(to_numpy, leaves, jaxpr.invars))
         try:
+            inputs = list(map(to_numpy, leaves, jaxpr.invars))
             with np.errstate(all="ignore"):
-                results = program(*inputs)
+                return traced.out_tree.unflatten(to_jax(program(*inputs), jaxpr.outvars))
         except Exception:  # a rule no longer suits its operation, in this version of JAX
             _PROGRAMS[jaxpr] = None
             return jitted(**arguments)
-        return traced.out_tree.unflatten(to_jax(results, jaxpr.outvars))
 
     return stage
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    """Compile light stages too, since they are about to be called again and again."""
+    token = _MAY_INTERPRET.set(False)
+    try:
+        yield
+    finally:
+        _MAY_INTERPRET.reset(token)
+
+
+def compiled_when_repeated(estimator: Function) -> Function:
+    """Compile an estimator's light stages once it has been called twice on the same shapes."""
+    counts: collections.Counter[int] = collections.Counter()
+
+    @functools.wraps(estimator)
+    def counted(*args: Any, **options: Any) -> Any:
+        leaves, structure = jax.tree.flatten((args, options))
+        label = hash((structure, *(getattr(leaf, "shape", None) for leaf in leaves)))
+        counts[label] += 1
+        with compiling() if counts[label] > _CALLS_INTERPRETED else contextlib.nullcontext():
+            return estimator(*args, **options)
+
+    return cast(Function, counted)
+
+
+def _is_users_function(node: Any) -> bool:
+    """The interpreter's rules are tested on our own stages alone, so it runs nothing else."""
+    return hasattr(node, "computation")
 
 
 def _program(traced: Any) -> Program | None:
@@ -109,7 +158,7 @@ def _program(traced: Any) -> Program | None:
             # Only a scalar can leave NumPy with a weak type.
             is_typed = not any(x.aval.weak_type and x.aval.shape for x in jaxpr.outvars)
             _PROGRAMS[jaxpr] = program if is_typed and program.seconds < limit else None
-        except (Unsupported, AttributeError, KeyError):  # JAX's internals have changed
+        except Exception:  # it has no rule for something, or JAX's internals have changed
             _PROGRAMS[jaxpr] = None
     return _PROGRAMS[jaxpr]
 
@@ -133,10 +182,6 @@ def is_concrete(tree: Any) -> bool:
 
 def is_eager(tree: Any) -> bool:
     """Whether work on these gives concrete results. Inside `jit`, not even constants do."""
-    return is_concrete(tree) and is_concrete(jax.device_put(0))
-
-
-@light
-def add(first: Any, second: Any) -> Any:
-    """For a count. Even the sum of two JAX scalars takes a twentieth of a second to compile."""
-    return first + second
+    # The first test is a hundred times quicker than the second, and settles every plain call.
+    is_untraced = get_opaque_trace_state() == _OUTERMOST or is_concrete(jax.device_put(0))
+    return is_untraced and is_concrete(tree)

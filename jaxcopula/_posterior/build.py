@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxcopula._arguments import require_count
 from jaxcopula._checks import Check, Findings, Severity, raise_if_unusable
+from jaxcopula._numerics.settings import usual_settings
 from jaxcopula._numerics.staging import compiled, light
 from jaxcopula._posterior.arrays import as_chains, as_position
 from jaxcopula._posterior.coordinates import Coordinates, LeafCoordinates, count_parameters
@@ -29,6 +30,7 @@ INVALID_START = Check(
 )
 
 
+@usual_settings()
 def from_logdensity(
     logdensity_fn: Callable[..., Any],
     position: Any,
@@ -63,6 +65,7 @@ def from_logdensity(
     return build_posterior(target, coordinates, start=start, findings=findings, prior=prior)
 
 
+@usual_settings()
 def from_draws(
     logdensity_fn: Callable[..., Any],
     draws: Any,

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxcopula._arguments import require_key
 from jaxcopula._checks import Findings
+from jaxcopula._numerics.settings import usual_settings
 from jaxcopula._numerics.staging import Function, pytree_dataclass
 from jaxcopula._posterior.coordinates import Coordinates
 from jaxcopula._posterior.prior import Prior
@@ -49,7 +50,10 @@ def require_posterior(posterior: Posterior, method: str) -> None:
 
 
 def key_first(estimator: Function) -> Function:
-    """Explain a forgotten or misplaced key, where Python would name the wrong argument."""
+    """Explain a forgotten or misplaced key, where Python would name the wrong argument.
+
+    The estimator also runs under JAX's usual settings.
+    """
 
     @functools.wraps(estimator)
     def checked(*args: Any, **options: Any) -> Any:
@@ -58,7 +62,8 @@ def key_first(estimator: Function) -> Function:
                 f"The key comes first: jc.{estimator.__name__}(key, posterior), with a key such "
                 "as jax.random.key(0)."
             )
-        return estimator(*args, **options)
+        with usual_settings():
+            return estimator(*args, **options)
 
     return cast(Function, checked)
 

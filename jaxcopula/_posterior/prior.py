@@ -24,6 +24,9 @@ class Prior:
     sampler: Frozen | None = None  # a uint32 seed -> a position
     draws: Any = None  # stacked positions, from a library that cannot sample in JAX
     starts: Any = None  # stacked positions that the user wants searched
+    flat_starts: Any = (
+        None  # rows to be searched too, such as the ends of chains that were set aside
+    )
     why_unknown: str = static_field(default=_NO_SAMPLER)
 
     @property

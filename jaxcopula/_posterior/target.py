@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -94,19 +95,34 @@ def _flat_log_density(
     return jnp.asarray(value + log_jacobian, flat.dtype)
 
 
+class DerivedTarget(abc.ABC):
+    """A log density that is computed from evaluations of another, a batch of points at a time.
+
+    Outside `jit` the other keeps its own compiled program, and it may run on the host.
+    """
+
+    whole: Target
+    batch_size: int | None = None
+
+    @abc.abstractmethod
+    def evaluate(self, rows: Any, with_gradients: bool) -> tuple[Any, Any]:
+        """Return the log densities, and the gradients or None. Eager results are NumPy's."""
+
+    def __call__(self, flat: Array) -> Array:
+        return self.evaluate(flat[None], False)[0][0]
+
+
 @pytree_dataclass
-class SumOfTargets:
-    """A density times a weight. Outside `jit` each keeps its own compiled program."""
+class SumOfTargets(DerivedTarget):
+    """A density times a weight."""
 
     whole: Any
     weight: Any
 
-    @property
-    def batch_size(self) -> int | None:
-        return self.whole.batch_size
-
-    def __call__(self, flat: Array) -> Array:
-        return self.whole(flat) + self.weight(flat)
+    def evaluate(self, rows: Any, with_gradients: bool) -> tuple[Any, Any]:
+        parts = [evaluate_rows(x, rows, with_gradients) for x in (self.whole, self.weight)]
+        with np.errstate(all="ignore"):
+            return jax.tree.map(operator.add, *parts)
 
 
 def evaluate(target: Target, points: Array) -> Array:
@@ -119,47 +135,59 @@ def evaluate_with_gradients(target: Target, points: Array) -> tuple[Array, Array
     return _at_points(target, points, True)
 
 
-def evaluate_rows(target: Target, rows: np.ndarray, with_gradients: bool) -> tuple[Any, Any]:
-    """Either of those, from NumPy to NumPy. The gradients are None unless they are wanted."""
-    if isinstance(target, SumOfTargets):
-        parts = (evaluate_rows(x, rows, with_gradients) for x in (target.whole, target.weight))
-        with np.errstate(all="ignore"):
-            return jax.tree.map(np.add, *parts)
+def evaluate_rows(target: Target, rows: Any, with_gradients: bool) -> tuple[Any, Any]:
+    """Do either of those for (row, dimension) points. Outside `jit` the results are NumPy's.
+
+    The gradients are None unless they are wanted.
+    """
+    if isinstance(target, DerivedTarget):
+        return target.evaluate(rows, with_gradients)
     if not isinstance(target, HostTarget):
-        return launch(target, rows, with_gradients)
+        if is_eager((target, rows)):
+            return launch(target, np.asarray(rows), with_gradients)
+        return _compiled_in(target, rows, with_gradients)
+    if not is_concrete(rows):
+        raise TypeError(
+            "A density that runs on the host cannot be evaluated inside jit or vmap. "
+            "Call the estimator directly: its fitting and solving are compiled anyway."
+        )
     if with_gradients:
         return jax.device_get(target.log_densities_and_gradients(jax.device_put(rows)))
     return np.asarray(target.log_densities(jax.device_put(rows))), None
 
 
 def is_on_host(target: Target) -> bool:
-    return isinstance(target.whole if isinstance(target, SumOfTargets) else target, HostTarget)
+    if isinstance(target, DerivedTarget):
+        return is_on_host(target.whole)
+    return isinstance(target, HostTarget)
 
 
 def needs_own_program(target: Target, point: Any) -> bool:
-    """Whether it runs on the host or on several devices, which it cannot inside another stage."""
+    """Say whether it runs on the host or on several devices, as it cannot in another stage."""
     if isinstance(target, SumOfTargets):
         return needs_own_program(target.whole, point)
     kind = jax.ShapeDtypeStruct(point.shape, point.dtype)
-    return is_on_host(target) or plan_for(target, kind).mesh is not None
+    return isinstance(target, DerivedTarget | HostTarget) or plan_for(target, kind).mesh is not None
 
 
 def _at_points(target: Target, points: Array, with_gradients: bool) -> tuple[Array, Any]:
-    on_host = is_on_host(target)
-    if on_host and not is_concrete(points):
-        raise TypeError(
-            "A density that runs on the host cannot be evaluated inside jit or vmap. "
-            "Call the estimator directly: its fitting and solving are compiled anyway."
-        )
     # An estimator that needs one point does so because the density may be very costly.
-    if not on_host and (points.ndim == 1 or not is_eager((target, points))):
-        if with_gradients:
-            return _finished(_evaluate_with_gradients(target, points))
-        return _finished(_evaluate(target, points)), None
-    rows = np.asarray(points).reshape(-1, points.shape[-1])
+    if points.ndim == 1 and not is_on_host(target):
+        return _finished(_compiled_in(target, points, with_gradients))
+    eager = is_eager((target, points))
+    rows = (np.asarray(points) if eager else points).reshape(-1, points.shape[-1])
     values, gradients = evaluate_rows(target, rows, with_gradients)
-    gradients = gradients.reshape(points.shape) if with_gradients else None
-    return jax.device_put((values.reshape(points.shape[:-1]), gradients))
+    found = (
+        values.reshape(points.shape[:-1]),
+        gradients if gradients is None else gradients.reshape(points.shape),
+    )
+    return jax.device_put(found) if eager else found
+
+
+def _compiled_in(target: Target, points: Array, with_gradients: bool) -> tuple[Array, Any]:
+    if with_gradients:
+        return _evaluate_with_gradients(target, points)
+    return _evaluate(target, points), None
 
 
 def has_gradient(target: Target, point: Array) -> bool:

@@ -1,8 +1,8 @@
 """Whether a function still gives the stored results, and which replicates to ask it for."""
 
 import functools
+import itertools
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,19 +10,18 @@ import numpy as np
 from jax.extend.core import Jaxpr
 from scipy import special
 
-from jaxcopula._fitting import training
-from jaxcopula._numerics.jaxprs import Marks, Walk, every_step
+from jaxcopula._numerics.jaxprs import Marks, Step, Walk, every_step
 from jaxcopula._replicate.layout import Slot
-from jaxcopula._tracing.frozen import defining_file
+from jaxcopula._result import EVIDENCE_SCOPE
 
 # Two functions do not agree on a real number by chance, but they often do on a boolean or a count.
 _FEWEST_PROBES, _FEWEST_DISCRETE_PROBES, _MOST_PROBES = 8, 128, 1024
 _SOLVER_TOLERANCE = 1e-6  # relative: iterations stop short of the last digits
-# What the training in `evidence` may make of rounding.
+# What `evidence` may make of rounding, or of another version.
 _MOST_STANDARD_ERRORS = 5.0
 _MOST_ERROR_RATIO = 4.0  # a standard error is itself estimated from a dozen blocks
 _TINY_ERROR = 1e-3  # below it, an error shows only how nearly exact the fit happened to be
-_MOST_TRAINING_NOISE = 0.2  # for a bare number, whose standard error is unknown
+_MOST_NOISE = 0.2  # for a bare number, whose standard error is unknown
 _MOST_SPREADS = 8.0
 _MOST_FLIPS = 1 / 8
 _FALSE_ALARM_RATE = 1e-4
@@ -59,22 +58,27 @@ def first_disagreement(
 ) -> tuple[Slot, int] | None:
     """The array and the row in which new results differ most plainly from old ones, if any does.
 
-    An `Evidence` is judged by its estimate, its error and its verdict.
+    An `Evidence` is judged by its estimate and its error.
     """
     pairs = {
         slot.place: (_as_numbers(before), _as_numbers(after))
         for slot, before, after in zip(slots, old, new, strict=True)
         if not slot.is_optional
     }
-    for slot, is_trained in zip(slots, _follows_training(jaxpr), strict=True):
+    for slot, is_noisy in zip(slots, _follows_evidence(jaxpr), strict=True):
         if slot.is_optional or slot.field == "data_fingerprint":
+            continue
+        if is_noisy and slot.field in (
+            "draws",
+            "reliable",
+        ):  # a later version makes and checks anew
             continue
         before, after = pairs[slot.place]
         with np.errstate(all="ignore"):
             differs = _beyond_rounding(slot, before, after)
-            if is_trained and differs.any():
+            if is_noisy and differs.any():
                 errors = slot.field and pairs[(*slot.place[:-1], "std_error")]
-                differs &= _beyond_training(slot, before, after, errors or None)
+                differs &= _beyond_noise(slot, before, after, errors or None)
         if differs.any():
             return slot, int(np.argwhere(differs)[0, 0])
     return None
@@ -94,10 +98,10 @@ def _beyond_rounding(slot: Slot, before: np.ndarray, after: np.ndarray) -> np.nd
     return ~np.isclose(after, before, rtol=0, atol=tolerance, equal_nan=True)
 
 
-def _beyond_training(
+def _beyond_noise(
     slot: Slot, before: np.ndarray, after: np.ndarray, errors: tuple[np.ndarray, ...] | None
 ) -> np.ndarray:
-    """Training turns rounding into fresh Monte Carlo noise: small, and of either sign."""
+    """`evidence` turns any change into fresh Monte Carlo noise: small, and of either sign."""
     if not _is_real(slot):
         return (before != after) & (np.mean(before != after) > _MOST_FLIPS)
     if slot.field == "std_error":
@@ -112,7 +116,7 @@ def _beyond_training(
         limit = np.maximum(limit, np.median(np.nan_to_num(limit), axis=0))
     else:
         spread = np.nan_to_num(np.concatenate([before, after])).std(axis=0, ddof=1)
-        limit = np.minimum(_MOST_SPREADS * spread, _MOST_TRAINING_NOISE)
+        limit = np.minimum(_MOST_SPREADS * spread, _MOST_NOISE)
     return ~(np.abs(change) <= limit) | _is_shifted(np.nan_to_num(change))
 
 
@@ -125,20 +129,19 @@ def _is_shifted(changes: np.ndarray) -> np.ndarray:
     return np.abs(changes.mean(axis=0)) > critical * changes.std(axis=0, ddof=1) / count**0.5
 
 
-def _follows_training(jaxpr: Jaxpr) -> tuple[Marks, ...]:
-    """For each output, whether it depends on the loop that trains a flow."""
+def _follows_evidence(jaxpr: Jaxpr) -> tuple[Marks, ...]:
+    """Say, for each output, whether it depends on a call of `evidence`."""
 
-    def trains(body: Jaxpr) -> bool:
-        bodies = [body, *(inner for step in every_step(body) for inner in step.bodies)]
-        return Path(training.__file__) in map(defining_file, bodies)
+    def is_in_scope(step: Step) -> bool:
+        return EVIDENCE_SCOPE in str(step.equation.source_info.name_stack)
 
     @functools.cache
     def follow(jaxpr: Jaxpr, marks: tuple[Marks, ...]) -> tuple[Marks, ...]:
         walk = Walk(jaxpr, marks)
         for step in walk:
-            if step.name == "jit":
+            if step.name == "jit" and not is_in_scope(step):
                 walk.mark(step, follow(step.bodies[0], step.marks))
-            elif any(map(trains, step.bodies)):
+            elif any(map(is_in_scope, itertools.chain([step], *map(every_step, step.bodies)))):
                 walk.mark(step, [1] * len(step.equation.outvars))
         return walk.marks_of(jaxpr.outvars)
 

@@ -19,6 +19,7 @@ _SAME_DIRECTION = 1 - 1e-6
 class Axes(NamedTuple):
     whitening: np.ndarray  # coordinates = points @ whitening
     num_bending: int  # the density bends only along this many of the first coordinates
+    description: str = ""
 
 
 def cost_of_bending_axes(dimension: int) -> int:
@@ -31,7 +32,9 @@ def stiff_axes(draws: Sample) -> Axes:
     inner, colouring = _core(draws.points)
     slopes = draws.gradients[inner] @ colouring.T
     vectors = np.linalg.eigh(slopes.T @ slopes)[1][:, ::-1]
-    return Axes(np.linalg.solve(colouring, vectors), len(vectors))
+    return Axes(
+        np.linalg.solve(colouring, vectors), len(vectors), " in the principal axes of the gradients"
+    )
 
 
 def bending_axes(probe: Probe, draws: Sample) -> Axes | None:
@@ -62,7 +65,8 @@ def bending_axes(probe: Probe, draws: Sample) -> Axes | None:
     if not len(directions) or len(_leading(directions, 1e-4)) < len(directions):
         return None
     vectors = np.concatenate([directions.T, linalg.null_space(directions)], axis=1)
-    return Axes(np.linalg.solve(colouring, vectors), len(directions))
+    words = " in the axes along which the density bends"
+    return Axes(np.linalg.solve(colouring, vectors), len(directions), words)
 
 
 def _core(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -17,7 +17,6 @@ from jaxcopula._structure.probe import Probe, Sample, short_steps
 _NUM_GROUPS = 512
 _MAX_SHARED = 256
 _MAX_MEAN_DEGREE = 40
-_MAX_FACTORISATION_WORK = 6e10
 
 
 class Pattern(NamedTuple):
@@ -73,8 +72,6 @@ def find_pattern(probe: Probe, draws: Sample) -> Pattern | None:
     others = [answers(latent, turn) for turn in (2, 3) if len(latent) > _NUM_GROUPS]
     graph = _neighbours(first, *others)
     widths = _envelope(graph)
-    if np.sum(widths.astype(float) ** 2) > _MAX_FACTORISATION_WORK:
-        return None
     clusters = csgraph.connected_components(graph, directed=False)[1]
     return Pattern(shared, latent, graph, clusters, int(widths.max()))
 
@@ -91,7 +88,7 @@ def _neighbours(*groupings: tuple[np.ndarray, np.ndarray]) -> sparse.csr_array:
 
 
 def _envelope(graph: sparse.csr_array) -> np.ndarray:
-    """How far back each row reaches in Cuthill and McKee's order. That bounds a factor's fill."""
+    """Return how far back each row reaches in Cuthill and McKee's order."""
     places = np.argsort(csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True))
     rows, columns = graph.nonzero()
     widths = np.zeros(len(places), int)

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcopula._numerics import loops
-from jaxcopula._numerics.staging import is_eager
-from jaxcopula._posterior.target import Target, evaluate, evaluate_rows, evaluate_with_gradients
+from jaxcopula._posterior.target import Target, evaluate_rows
 
 
 class Sample(NamedTuple):
@@ -18,45 +17,45 @@ class Sample(NamedTuple):
 
 
 class Probe:
-    """Outside `jit`, its results are NumPy's."""
+    """Outside `jit`, its results are NumPy's. Use it outside loops, or it will miscount."""
 
-    def __init__(self, target: Target, traced_chunk_size: int | None = None) -> None:
-        self._target, self._chunk_size = target, traced_chunk_size
-        self.num_gradients = 0
-
-    def log_densities(self, points: Any) -> Any:
-        if is_eager((self._target, points)):
-            return evaluate_rows(self._target, np.asarray(points), False)[0]
-        return loops.in_chunks(evaluate, self._target, points, self._chunk_size)
+    def __init__(self, target: Target) -> None:
+        self._target, self.num_gradients = target, 0
 
     def sample(self, points: Any) -> Sample:
         self.num_gradients += len(points)
-        if is_eager((self._target, points)):
-            return Sample(points, *evaluate_rows(self._target, np.asarray(points), True))
-        found = loops.in_chunks(evaluate_with_gradients, self._target, points, self._chunk_size)
-        return Sample(points, *found)
+        return Sample(points, *evaluate_rows(self._target, points, True))
 
-    def changes(self, point: np.ndarray, gradient: np.ndarray, moves: Any) -> np.ndarray:
-        """How far the gradient falls along each of a matrix's rows; 0 where that is not known.
+    def changes(self, points: Any, gradients: Any, moves: Any) -> Any:
+        """Return how far the gradient falls along (..., dimension) moves, or 0 where unknown.
 
         For short moves this is their product with the negative Hessian. It needs no second
         derivative, and it is exactly zero between parameters that share no term of the density.
         """
-        changes = gradient - self.sample((point + moves).astype(point.dtype)).gradients
-        return np.nan_to_num(changes, copy=False, posinf=0, neginf=0)
+        moved = (points + moves).astype(points.dtype)
+        found = self.sample(moved.reshape(-1, moved.shape[-1])).gradients.reshape(moved.shape)
+        return loops.arrays_for(found).nan_to_num(gradients - found, posinf=0, neginf=0)
 
-    def mean_changes(self, draws: Sample, moves: np.ndarray, count: int) -> np.ndarray:
-        """`changes`, averaged over some of the draws. Alternate signs cancel their skewness."""
-        rows = np.linspace(0, len(draws.points) - 1, count).astype(int)
-        total = np.zeros(moves.shape)
-        for number, row in enumerate(rows):
-            sign = (-1) ** number
-            total += sign * self.changes(draws.points[row], draws.gradients[row], sign * moves)
+    def mean_changes(self, draws: Sample, moves: Any, count: int) -> Any:
+        """Average `changes` over some of the draws. Alternate signs cancel their skewness."""
+        rows, before = np.linspace(0, len(draws.points) - 1, count).astype(int), self.num_gradients
+        xp, signs = loops.arrays_for((draws, moves)), np.resize([1, -1], count).astype(moves.dtype)
+        points, gradients, signs = draws.points[rows], draws.gradients[rows], xp.asarray(signs)
+
+        def add(state: tuple[Any, Any]) -> tuple[Any, Any]:
+            at, total = state
+            return at + 1, total + signs[at] * self.changes(
+                points[at], gradients[at], signs[at] * moves
+            )
+
+        total = loops.repeat(count, add, (xp.int32(0), xp.zeros_like(moves)))[1]
+        self.num_gradients = before + count * len(moves)
         return total / count
 
 
-def short_steps(draws: Sample) -> np.ndarray:
-    """A fraction of each conditional deviation, as a power of two, which rounding leaves whole."""
-    with np.errstate(divide="ignore"):
-        sizes = np.fmin(1 / np.std(draws.gradients, axis=0), np.std(draws.points, axis=0))
-    return np.exp2(np.round(np.log2(sizes / 4)))
+@np.errstate(divide="ignore")
+def short_steps(draws: Sample) -> Any:
+    """Return a fraction of each conditional deviation, as a power of two, which rounds exactly."""
+    xp = loops.arrays_for(draws)
+    sizes = xp.fmin(1 / xp.std(draws.gradients, axis=0), xp.std(draws.points, axis=0))
+    return xp.exp2(xp.round(xp.log2(sizes / 4)))

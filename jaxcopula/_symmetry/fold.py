@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from jaxcopula._numerics import loops
 from jaxcopula._numerics.staging import pytree_dataclass
 from jaxcopula._posterior.coordinates import Coordinates
-from jaxcopula._posterior.target import SumOfTargets, Target
 from jaxcopula._symmetry.moves import entries_of
 
 
@@ -27,39 +27,43 @@ class Labeller(NamedTuple):
     That is a distribution over all K! orders whose terms cost K squared.
     """
 
+    order: Any  # (slot,): the label of each slot
     columns: Any  # (slot, feature): the entries that describe the component in each slot
     unsigned: Any  # (feature,): whether a later stage flips its sign, which is then ignored
     logged: Any  # (feature,)
     means: Any  # (slot, feature)
     scales: Any
 
-    def features(self, entries: Any, arrays: Any = np) -> Any:
+    def features(self, entries: Any) -> Any:
+        xp = loops.arrays_for((self, entries))
         values = entries[..., self.columns]
-        values = arrays.where(self.unsigned, arrays.abs(values), values)
-        positive = arrays.maximum(arrays.where(self.logged, values, 1), 1e-30)
-        return arrays.where(self.logged, arrays.log(positive), values)
+        values = xp.where(self.unsigned, xp.abs(values), values)
+        positive = xp.maximum(xp.where(self.logged, values, 1), 1e-30)
+        return xp.where(self.logged, xp.log(positive), values)
 
-    def affinities(self, features: Any, arrays: Any = np) -> Any:
-        """(..., component, slot): the log chance that a component belongs in a slot."""
+    def affinities(self, features: Any) -> Any:
+        """Return, by (..., component, slot), the log chance that a component belongs in a slot."""
+        xp = loops.arrays_for((self, features))
         standard = (features[..., :, None, :] - self.means) / self.scales
-        scores = -arrays.sum(standard**2 / 2 + arrays.log(self.scales), axis=-1)
-        return (special if arrays is np else jax.nn).log_softmax(scores, axis=-1)
+        scores = -xp.sum(standard**2 / 2 + xp.log(self.scales), axis=-1)
+        return (special if xp is np else jax.nn).log_softmax(scores, axis=-1)
 
     def log_weight(self, entries: Array) -> Array:
         count = len(self.columns)
-        scores = self.affinities(self.features(entries, jnp), jnp)
+        scores = self.affinities(self.features(entries))
         left = jnp.where(np.tri(count, dtype=bool), scores, -jnp.inf)
         return jnp.sum(jnp.diagonal(jax.nn.log_softmax(left, axis=0))) + math.lgamma(count + 1)
 
-    def choose(self, features: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """(row, slot): the component that each slot picks."""
-        scores = np.nan_to_num(self.affinities(features).astype(float))
-        scores += rng.gumbel(size=scores.shape)
-        picks, rows = [], np.arange(len(scores))
+    def choose(self, features: Any, gumbels: Any) -> Any:
+        """Return, by (row, slot), the component that each slot picks."""
+        xp, picks = loops.arrays_for((self, features, gumbels)), []
+        scores = xp.nan_to_num(self.affinities(features), neginf=-1e30)
         for slot in range(len(self.columns)):
-            picks.append(np.nanargmax(scores[:, :, slot], axis=1))
-            scores[rows, picks[-1]] = np.nan
-        return np.stack(picks, axis=1)
+            best = xp.max(scores[:, :, slot], axis=1, keepdims=True)  # or rounding hides the noise
+            picks.append(xp.argmax(scores[:, :, slot] - best + gumbels[:, :, slot], axis=1))
+            taken = np.arange(len(self.columns)) == picks[-1][:, None]
+            scores = xp.where(taken[..., None], -np.inf, scores)
+        return xp.stack(picks, axis=1)
 
 
 @pytree_dataclass
@@ -81,6 +85,3 @@ class Fold:
             entries, _ = entries_of(self.coordinates, flat)
             total += sum(labeller.log_weight(entries) for labeller in self.labellers)
         return total.astype(flat.dtype)
-
-    def applied_to(self, target: Target) -> Target:
-        return SumOfTargets(target, self)

@@ -15,7 +15,6 @@ from jax import Array
 from jaxcopula._numerics import loops
 from jaxcopula._numerics.staging import compiled, light
 from jaxcopula._posterior.coordinates import Coordinates, entry_names, leaf_names, split_flat
-from jaxcopula._structure.probe import Probe
 
 
 class Relabelling(NamedTuple):
@@ -27,13 +26,17 @@ class Relabelling(NamedTuple):
     def num_labels(self) -> int:
         return len(self.axes[0])
 
-    def sources(self, orders: np.ndarray, size: int) -> np.ndarray:
-        """Where each entry comes from, for each row of (row, label) permutations."""
-        sources = np.tile(np.arange(size), (len(orders), 1))
+    def sources(self, orders: Any, size: int) -> Any:
+        """Return where each entry comes from, for each row of (row, label) permutations."""
+        xp = loops.arrays_for(orders)
+        sources = xp.broadcast_to(np.arange(size), (len(orders), size))
         for axis in self.axes:
-            sources[:, axis.ravel()] = np.take_along_axis(
-                sources, axis[orders].reshape(len(orders), -1), axis=1
+            labels, places = np.full(size, -1), np.zeros(size, int)
+            labels[axis], places[axis] = np.indices(axis.shape)
+            moved = xp.where(
+                labels < 0, np.arange(size), xp.asarray(axis)[orders[:, labels], places]
             )
+            sources = xp.take_along_axis(sources, moved, axis=1)
         return sources
 
 
@@ -44,7 +47,7 @@ class Mirror(NamedTuple):
     sources: np.ndarray
 
     def __call__(self, flat: Any) -> Any:
-        return flat[..., self.sources] * self.signs
+        return flat[..., self.sources] * self.signs.astype(flat.dtype)
 
     @property
     def moved(self) -> np.ndarray:
@@ -52,10 +55,10 @@ class Mirror(NamedTuple):
 
 
 class Space:
-    """Moves between flat rows and entries on the host, and evaluates the density."""
+    """Moves between flat rows and entries."""
 
-    def __init__(self, probe: Probe, coordinates: Coordinates, point: Any, chunk: int) -> None:
-        self.probe, self.coordinates, self._chunk = probe, coordinates, chunk
+    def __init__(self, coordinates: Coordinates, point: Any) -> None:
+        self.coordinates, self._chunk = coordinates, loops.chunk_size(len(point))
         position = jax.eval_shape(_position, coordinates, point)
         self.shapes = [leaf.shape for leaf in jax.tree.leaves(position)]
         self.num_entries = sum(leaf.size for leaf in jax.tree.leaves(position))
@@ -70,7 +73,7 @@ class Space:
     def entries(self, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The entries, and the log Jacobian."""
         if self._is_plain:
-            return flat, np.zeros(len(flat), flat.dtype)
+            return flat, loops.arrays_for(flat).zeros(len(flat), flat.dtype)
         return loops.in_chunks(_entries, self.coordinates, flat, self._chunk)
 
     def flat(self, entries: np.ndarray, like: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcopula._structure.probe import Sample
+from jaxcopula._structure.probe import Probe, Sample
 from jaxcopula._symmetry import candidates
 from jaxcopula._symmetry.moves import Mirror, Relabelling, Space
 
@@ -22,8 +22,8 @@ _SWAPS_AT_AN_END = 2  # most long axes hold no labels, and a few swaps show that
 class Tester:
     """Screens each candidate at one draw, and confirms the few that pass at many."""
 
-    def __init__(self, space: Space, rows: np.ndarray, allowance: int) -> None:
-        self._space, self._end = space, space.probe.num_gradients + allowance
+    def __init__(self, probe: Probe, space: Space, rows: np.ndarray, allowance: int) -> None:
+        self._probe, self._space, self._end = probe, space, probe.num_gradients + allowance
         self._flat = rows[np.linspace(0, len(rows) - 1, _CONFIRMING_DRAWS).astype(int)]
         self._rows = rows
 
@@ -100,7 +100,7 @@ class Tester:
         return self._holds_far(flat, np.where(inside, expected, np.nan))
 
     def _holds_far(self, flat: np.ndarray, expected: np.ndarray) -> bool:
-        gaps = np.abs(self._space.probe.sample(flat).log_densities - expected)
+        gaps = np.abs(self._probe.sample(flat).log_densities - expected)
         depths = np.abs(expected - np.max(self._values))
         failures = np.isfinite(gaps) & (gaps > 1 + _FAR_TOLERANCE * depths)
         return bool(np.sum(failures) <= _MOST_FAR_FAILURES)
@@ -120,18 +120,18 @@ class Tester:
         return inside
 
     def _holds(self, flat: np.ndarray, expected: np.ndarray) -> np.ndarray:
-        return np.abs(self._space.probe.sample(flat).log_densities - expected) <= self._tolerance
+        return np.abs(self._probe.sample(flat).log_densities - expected) <= self._tolerance
 
     @functools.cached_property
     def _values(self) -> np.ndarray:
-        return self._space.probe.sample(self._flat).log_densities
+        return self._probe.sample(self._flat).log_densities
 
     @functools.cached_property
     def _far(self) -> Sample:
         rng, rows = np.random.default_rng(0), self._rows
         radii = np.geomspace(2, _FARTHEST, _FAR_POINTS)[:, None] * np.std(rows, axis=0)
         points = rows[rng.integers(len(rows), size=_FAR_POINTS)] + rng.normal(0, radii)
-        return self._space.probe.sample(points.astype(rows.dtype))
+        return self._probe.sample(points.astype(rows.dtype))
 
     @functools.cached_property
     def _entries(self) -> tuple[np.ndarray, np.ndarray]:
@@ -143,11 +143,11 @@ class Tester:
         return max(1e-6, 16 * float(np.finfo(self._flat.dtype).eps * size))
 
     def _room(self, size: int) -> int:
-        left = self._end - self._space.probe.num_gradients - len(self._flat)
+        left = self._end - self._probe.num_gradients - len(self._flat)
         return max(0, min(left // 2, _MOST_ELEMENTS // size))
 
     def _affords(self, count: int) -> bool:
-        return self._space.probe.num_gradients + count <= self._end
+        return self._probe.num_gradients + count <= self._end
 
 
 def _swaps(relabelling: Relabelling, labels: Any) -> np.ndarray:

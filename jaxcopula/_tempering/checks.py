@@ -1,23 +1,17 @@
 """Whether the runs of tempered SMC agree with each other, and with the bridge."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopula._bridge.verdict import Verdict
 from jaxcopula._checks import Check, Findings, Severity
-from jaxcopula._modes.peaks import Peaks
-from jaxcopula._numerics.loops import arrays_for
 from jaxcopula._numerics.staging import light
 from jaxcopula._tempering.smc import NUM_RUNS, Population
 
 _MOST_SPREAD = 1.0  # of the runs' log evidences
 _MOST_STANDARD_ERRORS, _SLACK = 5.0, 0.25  # four runs give only a rough standard error
-_MOST_SEEN_ONCE = 0.01
-_MOST_UNEXPLAINED = 2.0  # nats by which the estimate may exceed Laplace's masses
 
 EMPTY_START = Check(
     "empty_start",
@@ -67,62 +61,24 @@ def check_arrival(population: Population) -> Findings:
 
 @light
 def check_spread(population: Population) -> Findings:
-    """For runs that no climbs back up."""
+    """Check runs that no search backs up."""
     spread = jnp.std(population.log_evidences, ddof=1)
     return RUNS_DISAGREE.fires(spread > _MOST_SPREAD, smc_spread=spread)
 
 
-def check_runs(
-    population: Population, spent: Any, bridge: Verdict, peaks: Peaks | None
-) -> Findings:
-    """`spent` is the number of gradients besides the population's own."""
-    found = bridge.findings.values
-    costs = (
-        population.num_gradients + spent,
-        found["num_evaluations"],
-        found.get("num_gradients", 0),
-    )
-    return _check_runs(population, *costs, *bridge[:2], _sure_mass(peaks))
-
-
-def _sure_mass(peaks: Peaks | None) -> Any:
-    """The log mass of the peaks if the climbs kept meeting the same ones, and otherwise -inf."""
-    if peaks is None:
-        return -math.inf
-    xp = arrays_for(peaks)
-    top = xp.nan_to_num(xp.max(peaks.log_masses))
-    masses = xp.exp(peaks.log_masses - top)
-    seen_once = xp.sum(masses * (peaks.hits == 1))
-    is_sure = seen_once < _MOST_SEEN_ONCE * xp.sum(masses)
-    return xp.where(is_sure, top + xp.log(xp.sum(masses) + 1e-30), -xp.inf)
-
-
 @light
-def _check_runs(
-    population: Population,
-    spent: Array,
-    num_evaluations: Array,
-    num_gradients: Array,
-    log_evidence: Array,
-    std_error: Array,
-    sure_mass: Array,
+def check_runs(
+    population: Population, log_evidence: Array, std_error: Array, explained: Array
 ) -> Findings:
+    """`explained` is whether the peaks of a finished search make up for what tempering lost."""
     runs = population.log_evidences
     pooled, spread = jax.nn.logsumexp(runs) - math.log(NUM_RUNS), jnp.std(runs, ddof=1)
     error = spread / math.sqrt(NUM_RUNS)
     tolerance = _SLACK + _MOST_STANDARD_ERRORS * jnp.hypot(error, std_error)
     scattered, gap = spread > _MOST_SPREAD, pooled - log_evidence
-    rescued = sure_mass > log_evidence - _MOST_UNEXPLAINED  # climbs made up for what SMC lost
     return (
-        RUNS_DISAGREE.fires(scattered & ~rescued, smc_spread=spread)
-        | SMC_DISAGREES.fires((gap > tolerance) | ((gap < -tolerance) & ~rescued))
-        | SMC_FELL_SHORT.fires((scattered | (gap < -tolerance)) & rescued)
-        | TEMPERED.fires(
-            jnp.bool_(True),
-            smc_log_evidence=pooled,
-            smc_error=error,
-            num_smc_levels=population.num_levels,
-            num_evaluations=num_evaluations + spent,
-            num_gradients=num_gradients + spent,
-        )
+        RUNS_DISAGREE.fires(scattered & ~explained, smc_spread=spread)
+        | SMC_DISAGREES.fires((gap > tolerance) | ((gap < -tolerance) & ~explained))
+        | SMC_FELL_SHORT.fires((scattered | (gap < -tolerance)) & explained)
+        | TEMPERED.fires(jnp.bool_(True), smc_log_evidence=pooled, smc_error=error)
     )

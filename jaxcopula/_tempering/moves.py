@@ -17,7 +17,6 @@ from jaxcopula._posterior.target import Target, evaluate_with_gradients
 from jaxcopula._structure.probe import Sample
 from jaxcopula._tempering.reference import Reference
 
-NUM_LEAPFROGS = 4
 _ACCEPTANCE_SOUGHT = 0.65
 # Steps vary this much in their logarithm, so that narrow modes and wide ones both get theirs.
 _SHORTEST, _LONGEST = -1.6, 0.5
@@ -29,7 +28,8 @@ class Kernel(NamedTuple):
 
     reference: Reference
     exponent: Array
-    colourings: Array  # (stretch, dimension, dimension): momentum @ colouring is a velocity
+    # (stretch, dimension, dimension): momentum @ colouring is a velocity. A diagonal one has one row.
+    colourings: Array
     log_step: Array
 
 
@@ -40,6 +40,12 @@ class _Flight(NamedTuple):
     threshold: Array  # the energy below which the end is accepted
     last: Sample
     energy: Array  # at `last`
+
+
+def num_leapfrogs(kernel: Kernel) -> int:
+    """A large posterior makes few moves, so each must go far."""
+    _, rank, dimension = kernel.colourings.shape
+    return 4 if rank == dimension else round(2 * dimension**0.25)
 
 
 def evaluated(target: Target, points: Array) -> Sample:
@@ -55,7 +61,7 @@ def move(noise: Array, target: Target, kernel: Kernel, particles: Sample) -> tup
     def leapfrog(flight: _Flight) -> _Flight:
         return _advance(kernel, flight, *evaluate_with_gradients(target, flight.points))
 
-    flight = loops.repeat(NUM_LEAPFROGS, leapfrog, _launch(noise, kernel, particles))
+    flight = loops.repeat(num_leapfrogs(kernel), leapfrog, _launch(noise, kernel, particles))
     return _land(kernel, particles, flight)
 
 
@@ -79,6 +85,9 @@ def suited_to(kernel: Kernel, particles: Sample) -> Kernel:
     # A few steep corners should not set the step for all.
     lengths = jnp.mean(slopes**2, axis=1, keepdims=True)
     slopes /= jnp.sqrt(1 + lengths / 8)
+    if kernel.colourings.shape[1] < len(sizes):
+        spreads = jnp.sqrt(jnp.var(slopes, axis=0) + _SHRINKAGE + (floor / sizes) ** 2)
+        return kernel._replace(colourings=1 / (sizes * spreads)[None, None])
     identity = jnp.eye(len(sizes), dtype=sizes.dtype)
     precision = slopes.T @ slopes / len(slopes) + jnp.diag(_SHRINKAGE + (floor / sizes) ** 2)
     lower = jnp.linalg.cholesky(precision)
@@ -89,6 +98,8 @@ def suited_to(kernel: Kernel, particles: Sample) -> Kernel:
 
 def times_each(rows: Array, matrices: Array) -> Array:
     """Each of as many equal stretches of the rows, times its own matrix."""
+    if matrices.size == rows.shape[-1]:
+        return rows * matrices.ravel()
     return (rows.reshape(len(matrices), -1, rows.shape[-1]) @ matrices).reshape(rows.shape)
 
 

@@ -10,9 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr
 
+from jaxcopula._modes.search import Search
+from jaxcopula._numerics import loops
 from jaxcopula._numerics.staging import light
 
 _LOGISTIC_RANGE = 4.39  # between the first and the ninth decile
+_DEEPEST_PEAK = 25.0  # below the heaviest, for a peak to count toward the region that is tempered
+_WIDEST = 100.0
 
 
 class Reference(NamedTuple):
@@ -49,3 +53,17 @@ def fit_reference(rows: Any) -> Reference:
     low, middle, high = jnp.nanquantile(finite, jnp.array([0.1, 0.5, 0.9], rows.dtype), axis=0)
     scale = (high - low) / _LOGISTIC_RANGE
     return Reference(jnp.nan_to_num(middle), jnp.where(scale > 0, scale, 1))
+
+
+def reference_around(found: Search, chains: Any) -> Reference:
+    """Without a prior, span the draws and the peaks, and be as wide every way."""
+    assert found.peaks is not None
+    xp, peaks = loops.arrays_for((found, chains)), found.peaks
+    rows = xp.asarray(chains).reshape(-1, chains.shape[-1])
+    heavy = (peaks.log_masses > xp.max(peaks.log_masses) - _DEEPEST_PEAK)[:, None]
+    reach = 2 * xp.linalg.norm(peaks.colourings, axis=1)
+    ends = [xp.where(heavy, peaks.points + x, rows[0]) for x in (-reach, reach)]
+    points = xp.concatenate([*ends, *(xp.quantile(rows, x, axis=0)[None] for x in (0.01, 0.99))])
+    ranges = xp.ptp(points, axis=0)
+    ranges = xp.maximum(ranges, xp.minimum(xp.max(ranges / found.scales), _WIDEST) * found.scales)
+    return Reference((xp.min(points, axis=0) + xp.max(points, axis=0)) / 2, ranges / 5)

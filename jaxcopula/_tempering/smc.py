@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +16,25 @@ from jaxcopula._posterior.target import Target
 from jaxcopula._progress import show_progress
 from jaxcopula._structure.probe import Sample
 from jaxcopula._tempering.crossing import cross, leap
-from jaxcopula._tempering.moves import NUM_LEAPFROGS, Kernel, evaluated, move, suited_to
+from jaxcopula._tempering.moves import Kernel, evaluated, move, num_leapfrogs, suited_to
 from jaxcopula._tempering.reference import Reference
 
-NUM_RUNS, NUM_PARTICLES = 4, 512
+NUM_RUNS = 4
 MAX_LEVELS = 300
 _EFFECTIVE_SHARE = 0.7  # of the particles, after each rise of the exponent
 _BISECTIONS = 16
-_NUM_LEAPS = 4
+_MAX_DENSE_DIMENSION = 256
+
+
+class Sizes(NamedTuple):
+    num_particles: int = 512  # in each run
+    num_leaps: int = 4  # of differential evolution in each level, after one exchange
+    num_rounds: int = 3  # of jumps, each of which ends by fitting the mixture again
+    num_snapshots: int = 4  # of the particles, in each round
+
+    @property
+    def num_draws(self) -> int:
+        return NUM_RUNS * self.num_particles * self.num_snapshots
 
 
 class Population(NamedTuple):
@@ -39,10 +50,11 @@ class Population(NamedTuple):
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), self.particles)
 
 
-def temper(key: Array, target: Target, reference: Reference) -> Population:
-    key, noise = fresh_noise(key, reference.centre)
+def temper(key: Array, target: Target, reference: Reference, sizes: Sizes) -> Population:
+    dimension, dtype = len(reference.centre), reference.centre.dtype
+    key, noise = fresh_noise(key, (NUM_RUNS, sizes.num_particles, dimension), dtype)
     kernel, points = _begin(noise, reference)
-    num_moves = max(3, round(math.sqrt(points.shape[-1])))
+    num_moves = max(3, round(math.sqrt(dimension))) if dimension <= _MAX_DENSE_DIMENSION else 3
 
     def unfinished(state: Population) -> Array:
         return _is_unfinished(state.kernel.exponent, state.num_levels, state.log_evidences)
@@ -51,7 +63,7 @@ def temper(key: Array, target: Target, reference: Reference) -> Population:
 
         def level(state: Population) -> Population:
             advance(1)
-            return moved(target, crossed(target, _reweighted(state)), num_moves)
+            return moved(target, crossed(target, _reweighted(state), sizes), num_moves)
 
         return loops.repeat_while(unfinished, level, populate(key, target, kernel, points))
 
@@ -62,45 +74,50 @@ def populate(key: Array, target: Target, kernel: Kernel, points: Array) -> Popul
 
 def moved(target: Target, population: Population, num_moves: int) -> Population:
     def once(state: Population) -> Population:
-        noise, state = spend(state, NUM_LEAPFROGS)
+        noise, state = spend(state, num_leapfrogs(state.kernel))
         kernel, particles = move(noise, target, state.kernel, state.particles)
         return state._replace(kernel=kernel, particles=particles)
 
     return loops.repeat(num_moves, once, population)
 
 
-def crossed(target: Target, population: Population) -> Population:
+def crossed(target: Target, population: Population, sizes: Sizes) -> Population:
     def by(borrow: Callable[..., Sample], state: Population) -> Population:
         noise, state = spend(state, 1)
         return state._replace(particles=borrow(noise, target, state.kernel, state.particles))
 
-    return loops.repeat(_NUM_LEAPS, functools.partial(by, leap), by(cross, population))
+    if not sizes.num_leaps:
+        return population
+    return loops.repeat(sizes.num_leaps, functools.partial(by, leap), by(cross, population))
 
 
 def spend(state: Population, gradients_each: int) -> tuple[Array, Population]:
     """Noise for a step, and the population with that step's cost counted."""
-    key, noise = fresh_noise(state.key, state.kernel.reference.centre)
-    spent = state.num_gradients + np.int32(gradients_each * NUM_RUNS * NUM_PARTICLES)
+    points = state.particles.points
+    key, noise = fresh_noise(state.key, points.shape, points.dtype)
+    spent = state.num_gradients + np.int32(gradients_each * math.prod(points.shape[:2]))
     return noise, state._replace(key=key, num_gradients=spent)
 
 
-@compiled
-def fresh_noise(key: Array, point: Array) -> tuple[Array, Array]:
-    """The next key, and (run, particle, dimension + 2) normals.
+@compiled(static_argnames=("shape", "dtype"))
+def fresh_noise(key: Array, shape: tuple[int, ...], dtype: Any) -> tuple[Array, Array]:
+    """Return the next key, and normals with two more columns than particles of this shape.
 
     All steps share this stage, because a generator takes longer to compile than most of them.
     """
     later, now = jax.random.split(key)
-    noise = jax.random.normal(now, (NUM_RUNS * NUM_PARTICLES * (len(point) + 2),), point.dtype)
-    return later, noise.reshape(NUM_RUNS, NUM_PARTICLES, -1)
+    noise = jax.random.normal(now, (shape[0] * shape[1] * (shape[2] + 2),), dtype)
+    return later, noise.reshape(*shape[:2], -1)
 
 
 @light
 def _begin(noise: Array, reference: Reference) -> tuple[Kernel, Array]:
     dimension, zero = len(reference.centre), jnp.zeros((), reference.centre.dtype)
     # Enough stretches to give one to each seed of a mixture.
-    num_stretches = 128 if dimension <= 16 else 32
-    colourings = jnp.zeros((num_stretches, dimension, dimension), zero.dtype)
+    num_stretches = min(128 if dimension <= 16 else 32, max(noise.shape[1] // 4, 1))
+    is_dense = dimension <= _MAX_DENSE_DIMENSION
+    shape = (num_stretches, dimension, dimension) if is_dense else (1, 1, dimension)
+    colourings = jnp.zeros(shape, zero.dtype)
     kernel = Kernel(reference, zero, colourings, zero - math.log(dimension) / 4)
     return kernel, reference.push(noise[..., 2:])
 
@@ -132,7 +149,7 @@ def _reweighted(state: Population) -> Population:
 
     keys = jax.random.split(state.key, NUM_RUNS + 1)
     shares = weights / jnp.sum(weights, axis=1, keepdims=True)
-    parents = jax.vmap(lambda *run: resampling.systematic(*run, NUM_PARTICLES))(keys[1:], shares)
+    parents = jax.vmap(lambda *run: resampling.systematic(*run, len(run[1])))(keys[1:], shares)
     particles = jax.tree.map(lambda leaf: leaf[jnp.arange(NUM_RUNS)[:, None], parents], particles)
     exponent = jnp.where(rise < 1 - kernel.exponent, kernel.exponent + rise, 1)
     kernel = suited_to(kernel._replace(exponent=exponent), particles)

@@ -21,9 +21,9 @@ from jaxcopula._posterior.target import Target
 from jaxcopula._structure.probe import Sample
 from jaxcopula._tempering.moves import Kernel, evaluated, suited_to, times_each, where
 from jaxcopula._tempering.smc import (
-    NUM_PARTICLES,
     NUM_RUNS,
     Population,
+    Sizes,
     crossed,
     fresh_noise,
     moved,
@@ -31,8 +31,7 @@ from jaxcopula._tempering.smc import (
     spend,
 )
 
-_NUM_ROUNDS, _SNAPSHOTS, _JUMPS_A_SNAPSHOT = 3, 4, 2
-NUM_DRAWS = NUM_RUNS * NUM_PARTICLES * _SNAPSHOTS
+_JUMPS_A_SNAPSHOT = 2
 _EVEN_SHARE = 0.1  # of the jumps go to every component alike, whatever it seems to weigh
 
 
@@ -44,20 +43,22 @@ class Stirred(NamedTuple):
     log_masses: Array  # (component,): sums of the importance weights of this round's jumps
 
 
-def settle(key: Array, target: Target, kernel: Kernel, seeds: Mixture) -> tuple[Mixture, Array]:
+def settle(
+    key: Array, target: Target, population: Population, seeds: Mixture, sizes: Sizes
+) -> tuple[Mixture, Array]:
     """Let particles spread from each seed, to learn the shape of its mode. Also give the cost."""
-    key, noise = fresh_noise(key, kernel.reference.centre)
-    kernel, points = _sow(noise, kernel, seeds)
+    key, noise = fresh_noise(key, population.particles.points.shape, seeds.means.dtype)
+    kernel, points = _sow(noise, population.kernel, seeds)
 
     def snapshot(state: Stirred) -> Stirred:
         return _recorded(state._replace(population=moved(target, state.population, 2)))
 
-    state = _blank(populate(key, target, kernel, points), seeds)
-    state = loops.repeat(_SNAPSHOTS + 1, snapshot, state)
+    state = _blank(populate(key, target, kernel, points), seeds, sizes.num_snapshots)
+    state = loops.repeat(sizes.num_snapshots + 1, snapshot, state)
     return _settled(seeds, state.draws, state.log_densities), state.population.num_gradients
 
 
-def stir(target: Target, population: Population, mixture: Mixture) -> Stirred:
+def stir(target: Target, population: Population, mixture: Mixture, sizes: Sizes) -> Stirred:
     def jump(state: Stirred) -> Stirred:
         noise, population = spend(state.population, 1)
         proposal, points = _propose(noise, state.mixture, state.log_masses)
@@ -67,20 +68,22 @@ def stir(target: Target, population: Population, mixture: Mixture) -> Stirred:
 
     def snapshot(state: Stirred) -> Stirred:
         state = loops.repeat(_JUMPS_A_SNAPSHOT, jump, state)
-        population = moved(target, crossed(target, state.population), 1)
+        population = moved(target, crossed(target, state.population, sizes), 1)
         return _recorded(state._replace(population=population))
 
     def one_round(state: Stirred) -> Stirred:
-        return _refitted(loops.repeat(_SNAPSHOTS, snapshot, state))
+        return _refitted(loops.repeat(sizes.num_snapshots, snapshot, state))
 
-    return loops.repeat(_NUM_ROUNDS, one_round, _blank(population, mixture))
+    return loops.repeat(
+        sizes.num_rounds, one_round, _blank(population, mixture, sizes.num_snapshots)
+    )
 
 
-@light
-def _blank(population: Population, mixture: Mixture) -> Stirred:
+@light(static_argnames="count")
+def _blank(population: Population, mixture: Mixture, count: int) -> Stirred:
     points, values, _ = population.particles
-    draws = jnp.repeat(points[:, :, None], _SNAPSHOTS, axis=2)
-    log_densities = jnp.repeat(values[:, :, None], _SNAPSHOTS, axis=2)
+    draws = jnp.repeat(points[:, :, None], count, axis=2)
+    log_densities = jnp.repeat(values[:, :, None], count, axis=2)
     unknown = jnp.full_like(mixture.log_weights, -jnp.inf)
     return Stirred(population, mixture, draws, log_densities, unknown)
 
@@ -100,7 +103,7 @@ def _recorded(state: Stirred) -> Stirred:
 def _sow(noise: Array, kernel: Kernel, seeds: Mixture) -> tuple[Kernel, Array]:
     in_use = jnp.isfinite(seeds.log_weights)
     turns = jnp.arange(len(kernel.colourings)) % jnp.maximum(jnp.sum(in_use), 1)
-    chosen, dimension = jnp.argsort(~in_use)[turns], seeds.means.shape[1]
+    chosen, dimension = jnp.argsort(-seeds.log_weights)[turns], seeds.means.shape[1]
     offsets = 0.7 * times_each(noise[..., 2:], seeds.colourings[chosen])
     points = seeds.means[chosen, None] + offsets.reshape(len(chosen), -1, dimension)
     log_step = jnp.full_like(kernel.log_step, -0.5 - math.log(dimension) / 4)
@@ -111,7 +114,8 @@ def _sow(noise: Array, kernel: Kernel, seeds: Mixture) -> tuple[Kernel, Array]:
 @light
 def _settled(seeds: Mixture, draws: Array, log_densities: Array) -> Mixture:
     rows = jnp.where(jnp.isfinite(log_densities)[..., None], draws, draws[0, 0, 0])
-    return refit(seeds, rows.reshape(-1, rows.shape[-1]))
+    # The particles were dealt out evenly, so their counts say nothing of the weights.
+    return with_weights(refit(seeds, rows.reshape(-1, rows.shape[-1])), seeds.log_weights)
 
 
 @compiled
@@ -121,7 +125,7 @@ def _propose(noise: Array, mixture: Mixture, log_masses: Array) -> tuple[Mixture
     weights = (1 - _EVEN_SHARE) / 2 * (fitted + weighed) + _EVEN_SHARE * in_use / jnp.sum(in_use)
     proposal = with_weights(mixture, jnp.log(weights))
     points = proposal.push(noise.reshape(-1, noise.shape[-1]))
-    return proposal, points.reshape(NUM_RUNS, NUM_PARTICLES, -1)
+    return proposal, points.reshape(*noise.shape[:2], -1)
 
 
 @compiled

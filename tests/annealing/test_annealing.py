@@ -47,8 +47,9 @@ def test_target_error_drives_it_and_the_printout_says_what_it_spent():
     assert result.std_error <= goal
     assert fired(result) == {"annealed"}
     spent = int(result.diagnostics["num_annealing_gradients"])
-    searched = result.diagnostics["num_search_evaluations"]
-    assert result.diagnostics["num_gradients"] == SHAPE[0] * SHAPE[1] + searched + spent
+    plain = few_proposals(KINKED.posterior(), target_error=1.0, anneal=True).diagnostics
+    audited = 1024  # the draws at which Stein's identity is tested
+    assert result.diagnostics["num_gradients"] == plain["num_gradients"] + spent + audited
     assert f"{spent:,} of the evaluations" in " ".join(str(result).split())
 
 

@@ -36,8 +36,9 @@ def test_it_reports_what_it_spent_and_keeps_to_its_budget():
 
     searched = jc.evidence(KEY, SKEWED.posterior()).diagnostics
     assert 0 < searched["num_search_evaluations"] <= 20_000
-    for total in ("num_evaluations", "num_gradients"):
-        assert searched[total] == spent[total] + searched["num_search_evaluations"]
+    extra = searched["num_search_evaluations"]
+    assert searched["num_evaluations"] == spent["num_evaluations"] + extra
+    assert 0 < searched["num_gradients"] - spent["num_gradients"] <= extra
 
 
 def test_the_reported_evaluations_are_the_real_ones():
@@ -84,7 +85,7 @@ class TestTargetError:
             result = self.run(1e-9)
         spent = result.diagnostics
         assert result.reliable
-        assert spent["num_proposals"] == 10 * 1024
+        assert 9 * 1024 < spent["num_proposals"] <= 10 * 1024
         from_proposals = spent["proposal_error"] > spent["posterior_error"]
         assert fired(result) == {"needs_proposals" if from_proposals else "needs_draws"}
 

@@ -9,7 +9,7 @@ from scipy import signal, sparse
 
 import jaxcopula as jc
 from benchmarks.hard import curved
-from jaxcopula._steps import families
+from jaxcopula._planning import families
 from tests.problems import KEY, assert_right, estimate_quietly, fired
 
 SIZE, CHAINS, LOG_EVIDENCE = 600, (4, 250), -40.0  # more parameters than a fold has draws

@@ -5,10 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
+from scipy import special
 
 import jaxcopula as jc
-from jaxcopula._bridge.verdict import Verdict
-from jaxcopula._checks import Findings
 from jaxcopula._tempering.checks import check_runs
 from jaxcopula._tempering.smc import Population
 from tests.problems import KEY, SHAPE, assert_flagged, assert_right, fired
@@ -128,9 +127,7 @@ def test_it_lowers_for_accelerators_in_float32():
 )
 def test_disagreement_is_flagged(runs, flags):
     population = Population(None, None, None, np.array(runs), 1, 0)
-    findings = check_runs(
-        population, 0, Verdict(0.0, 0.001, Findings({"num_evaluations": 0})), None
-    )
+    findings = check_runs(population, 0.0, 0.001, np.False_)
     assert {x.name for x in findings.checks if findings.values[x.name]} == flags | {"tempered"}
     assert findings.is_reliable() == (not flags)
 
@@ -175,6 +172,39 @@ def test_a_density_with_no_support_near_the_prior_is_explained():
         jc.evidence(KEY, posterior(None, (np.nan, np.nan), prior_sampler=wide))
 
 
-def test_searching_beyond_draws_inside_jit_is_explained():
-    with pytest.raises(ValueError, match="without draws"):
-        jax.jit(lambda target: jc.evidence(KEY, target, search=True))(posterior([0, 0, 0, 0]))
+def test_inside_jit_a_missed_mode_is_flagged():
+    assert_flagged(jax.jit(jc.evidence)(KEY, posterior([0, 0, 0, 0])), "unmeasured_mode")
+
+
+def aliases(x, heights):
+    """Peaks at the 200 whole numbers from 0, which are too narrow to touch."""
+    nearest = jnp.clip(jnp.round(x[0]), 0, 199)
+    peak = heights[nearest.astype(int)] + norm.logpdf(x[0], nearest, 0.004)
+    return peak + jnp.sum(norm.logpdf(x[1:]))
+
+
+def test_the_search_goes_on_while_it_meets_new_peaks_and_flags_if_it_may_not():
+    heights = np.random.default_rng(0).normal(0, 2, 200)
+    draws = np.random.default_rng(1).normal([100, 0, 0], [0.004, 1, 1], (4, 1000, 3))
+
+    def prior(key):
+        return jax.random.uniform(
+            key, (3,), minval=np.array([0, -3, -3]), maxval=np.array([200, 3, 3])
+        )
+
+    chains = jc.from_draws(aliases, draws, 2, (heights,), prior_sampler=prior)
+    assert_right(warned("The chains missed", chains), special.logsumexp(heights))
+    assert_flagged(warned("still meeting new", chains, num_proposals=36_000), "unfinished_search")
+
+
+def test_a_mirror_that_the_support_cuts_is_not_counted():
+    def log_density(x):
+        inside = (x[0] > -4) & (x[0] < 20)
+        return jnp.where(
+            inside, norm.logpdf(jnp.abs(x[0]), 5) + jnp.sum(norm.logpdf(x[1:])), -np.inf
+        )
+
+    draws = np.random.default_rng(0).normal(size=(4, 1000, 3))
+    draws[..., 0] = -5 - special.ndtri(special.ndtr(draws[..., 0]) * special.ndtr(-1))
+    result = warned("The chains missed", jc.from_draws(log_density, draws, 2))
+    assert_right(result, np.log(special.ndtr(-1) + special.ndtr(5)))

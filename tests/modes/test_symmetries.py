@@ -169,7 +169,7 @@ def test_any_labeller_keeps_the_integral(seed, spread):
     columns, flags = np.arange(6).reshape(3, 2), rng.random(2) < 0.5
     means, scales = spread * rng.normal(size=(3, 2)), rng.uniform(0.1, 3, (3, 2))
     entries = spread * rng.normal(size=6)[columns[ORDERS]].reshape(6, 6)
-    labeller = Labeller(columns, flags, np.zeros(2, bool), means, scales)
+    labeller = Labeller(None, columns, flags, np.zeros(2, bool), means, scales)
     assert np.mean(np.exp(_log_weights(labeller, entries))) == pytest.approx(1)
 
 

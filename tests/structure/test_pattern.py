@@ -1,5 +1,6 @@
 """Structure is found from gradients alone. These densities run on the host, so nothing compiles."""
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -11,7 +12,7 @@ from jaxcopula._posterior.target import HostTarget
 from jaxcopula._structure.axes import bending_axes
 from jaxcopula._structure.curvature import Latents
 from jaxcopula._structure.description import describe_pattern
-from jaxcopula._structure.factor import sparse_step
+from jaxcopula._structure.factor import SparseFactor
 from jaxcopula._structure.pattern import find_pattern
 from jaxcopula._structure.probe import Probe
 
@@ -78,7 +79,7 @@ def test_the_sparse_step_makes_a_field_uncorrelated():
     pattern = find_pattern(probe, draws)
     assert "bandwidth of 12" in describe_pattern(pattern, [f"u[{i}]" for i in range(144)])
     latents = Latents(pattern.latent, np.ones(144), 0, None)
-    step = sparse_step(probe, draws, latents, pattern.graph, with_slopes=False)
+    step = jax.device_get(SparseFactor.of(pattern.graph, False).fit(probe, draws, latents))
     colouring = np.eye(144)
     for entries in map(Entries._make, zip(*step.entries, strict=True)):
         terms = entries.coefficients * colouring[entries.sources]

@@ -18,6 +18,7 @@ from jaxcopula._interop.numpyro.samples import (
     thaw,
 )
 from jaxcopula._interop.sites import SiteCoordinates, flatten_draws
+from jaxcopula._numerics.settings import usual_settings
 from jaxcopula._numerics.staging import is_concrete
 from jaxcopula._posterior.build import build_posterior
 from jaxcopula._posterior.posterior import Posterior
@@ -30,6 +31,7 @@ class _Samples(NamedTuple):
     mcmc: Any = None
 
 
+@usual_settings()
 def from_numpyro(
     model: Callable[..., Any],
     samples: Any = None,

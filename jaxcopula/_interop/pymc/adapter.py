@@ -10,6 +10,7 @@ from jaxcopula._extras import import_extra
 from jaxcopula._interop.draws import arviz_group, check_divergences, select_chains
 from jaxcopula._interop.priors.cuts import Dialect
 from jaxcopula._interop.sites import flatten_draws
+from jaxcopula._numerics.settings import usual_settings
 from jaxcopula._posterior.build import build_posterior
 from jaxcopula._posterior.posterior import Posterior
 from jaxcopula._report.observations import summarise
@@ -21,6 +22,7 @@ _PYMC = Dialect(
 )
 
 
+@usual_settings()
 def from_pymc(
     model: Any, idata: Any = None, *, allow_improper: bool = False, batch_size: int | None = None
 ) -> Posterior:

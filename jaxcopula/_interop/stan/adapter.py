@@ -19,6 +19,7 @@ from jaxcopula._interop.draws import check_divergences
 from jaxcopula._interop.stan.fits import SAME_MODEL, read_fit, unconstrained, unit_vectors
 from jaxcopula._interop.stan.priors import check_priors, require_constants
 from jaxcopula._interop.stan.program import find_source, outline_compiled, outline_source
+from jaxcopula._numerics.settings import usual_settings
 from jaxcopula._numerics.staging import pytree_dataclass, static_field
 from jaxcopula._posterior.build import build_posterior
 from jaxcopula._posterior.coordinates import LeafCoordinates
@@ -36,6 +37,7 @@ LP_MISMATCH = Check(
 )
 
 
+@usual_settings()
 def from_stan(
     model: Any, fit: Any = None, *, code: str | os.PathLike[str] | None = None
 ) -> Posterior:

@@ -11,10 +11,12 @@ from jaxcopula._extras import import_extra
 from jaxcopula._interop.draws import arviz_group, select_chains
 from jaxcopula._interop.sites import flatten_draws
 from jaxcopula._interop.tfp.chain_axis import find_chain_axis
+from jaxcopula._numerics.settings import usual_settings
 from jaxcopula._posterior.build import build_posterior
 from jaxcopula._posterior.posterior import Posterior
 
 
+@usual_settings()
 def from_tfp(
     pinned_model: Any,
     draws: Any = None,

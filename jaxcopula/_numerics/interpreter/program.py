@@ -15,13 +15,18 @@ from jaxcopula._numerics.jaxprs import num_elements
 _RULES = arithmetic.RULES | indexing.RULES | algebra.RULES | keys.RULES
 # Parameters that change no value, or only the type of the result, which is converted anyway.
 _HINTS = {
-    *("accuracy", "algorithm", "dtype", "impl", "index_dtype", "indices_are_sorted", "is_stable"),
+    *("accuracy", "algorithm", "dtype", "index_dtype", "indices_are_sorted", "is_stable"),
     *("out_sharding", "precision", "sharding", "unique_indices", "unroll", "update_consts"),
-    *("memory_space", "update_jaxpr", "use_magma", "weak_type"),
+    *("memory_space", "use_magma", "weak_type"),
 }
 # The rules take these for granted, and that any other parameter is None.
 _USUAL = {"conjugate_a": False, "num_streams": 1, "pivoting": False, "sort_eigenvalues": True}
 
+_CONTROL_FLOW = {
+    "cond": {"branches", "branches_platforms"},
+    "while": {"cond_jaxpr", "body_jaxpr", "cond_nconsts", "body_nconsts"},
+    "scan": {"jaxpr", "length", "reverse", "unroll", "num_carry", "num_consts", "ft_in", "ft_out"},
+}
 _SECONDS_A_CALL, _SECONDS_AN_ELEMENT = 4e-6, 1e-9
 _CALLS_IN_A_RULE = {"gather": 20, "scatter": 30, "scatter-add": 30}
 _CALLS_IN_A_RULE |= dict.fromkeys(("random_bits", "random_split", "random_fold_in"), 50)
@@ -88,8 +93,15 @@ class Program:
     def _rule(self, equation: JaxprEqn) -> Callable[..., Any]:
         name, parameters = equation.primitive.name, equation.params
         if name in _RULES:
+            # The scatters that add or take a maximum say so in their names.
+            known = {"update_jaxpr"} if name.startswith("scatter-") else set()
+            if "impl" in parameters and parameters["impl"].name == "threefry2x32":
+                known.add("impl")
+            parameters = {key: value for key, value in parameters.items() if key not in known}
             self._count(equation)
             return _with_options(_RULES[name], parameters)
+        if name in _CONTROL_FLOW and not parameters.keys() <= _CONTROL_FLOW[name]:
+            raise Unsupported(f"a new parameter of {name}")
         if name in ("jit", "custom_jvp_call", "custom_vjp_call"):
             return self._inner(parameters["jaxpr" if name == "jit" else "call_jaxpr"])
         if name == "random_gamma":

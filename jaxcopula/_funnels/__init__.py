@@ -1,0 +1,1 @@
+"""Following the neck of a funnel, by integrating the latent variables out of a hierarchy."""

@@ -1,0 +1,1 @@
+"""The pure function behind `evidence`, and the plan that it follows."""

@@ -1,0 +1,117 @@
+"""Mass where the fit is thin, beyond what the draws show there.
+
+A bridge leaves that region to the draws, so a fit that copies a gap in them hides the gap.
+Importance weights do not depend on the draws, and measure the region again.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcopula._bridge.solver import LogRatios
+from jaxcopula._bridge.verdict import Verdict
+from jaxcopula._checks import Check
+from jaxcopula._fitting.family import Fit
+from jaxcopula._numerics import loops
+from jaxcopula._numerics.chains import variance_of_mean
+from jaxcopula._numerics.random import uniforms
+from jaxcopula._numerics.staging import light
+from jaxcopula._posterior.target import Target, evaluate_rows
+
+_STRETCHES = (1.35, 1.7, 2.1, 2.7, 3.6, 5.5, 12.0, 50.0)
+_MOST_AXES, _AXES_IF_MORE = 256, 16
+_THIN = (1.5, 3.0, 10.0, 30.0, 100.0, 1000.0)  # the posterior's density, over the fit's
+_NUM_BRIDGED = 3  # of those, at which the proposals still outweigh the draws in the bridge
+_MOST_FROM_A_POINT = 0.003  # of the evidence, so that no lucky point raises the alarm
+_MOST_BEYOND, _MOST_STANDARD_ERRORS = 0.01, 4.0
+
+MISSED_MASS = Check(
+    "missed_mass",
+    "At least {mass_beyond:.1%} of the posterior lies where the draws do not reach, "
+    "so the estimate is too low. The sampler has missed a tail or the neck of a funnel: "
+    "declare any bounds, and sample again, or build the Posterior without draws.",
+)
+
+
+@np.errstate(all="ignore")
+def audit_tails(key: Array, target: Target, fit: Fit, verdict: Verdict, count: int) -> Verdict:
+    """Measure the mass that lies where the fit is thin, beyond what the draws show there.
+
+    Each point is a proposal whose largest base coordinate has been stretched. Wherever the fit ends,
+    such points carry on past it, along its own curves. Their importance weights are exact, and are
+    cut off, so the result is a lower bound.
+    """
+    xp, sampler = loops.arrays_for((key, target, fit, verdict)), fit.samplers[0]
+    base = fit.spherical(sampler, uniforms(key, 0, (count, fit.num_uniforms), fit.ratios[0].dtype))
+    # A mixture's first columns choose the component. Any other fit's are its governing parameters.
+    first = base.shape[1] - fit.dimension
+    num_axes = fit.dimension if fit.dimension <= _MOST_AXES else _AXES_IF_MORE
+    places = np.arange(base.shape[1])
+    sizes = xp.where((places >= first) & (places < first + num_axes), xp.abs(base), 0)
+    is_largest = places == xp.argmax(sizes, axis=1)[:, None]
+    factors = np.resize(_STRETCHES, count).astype(base.dtype)
+    points, log_q = fit.push(sampler, xp.where(is_largest, factors[:, None] * base, base))
+    log_ratios = evaluate_rows(target, points, False)[0] - log_q
+    largest, second = (
+        factors * xp.max(sizes, axis=1),
+        xp.max(xp.where(is_largest, 0, sizes), axis=1),
+    )
+    rest = xp.sum(xp.where(is_largest, 0, base) ** 2, axis=1)
+    freedom = None if sampler.flow is None else sampler.flow.degrees_of_freedom
+    shape = largest, second, rest, freedom, fit.dimension
+    beyond, std_error, flag = _measured(log_ratios, *shape, verdict.ratios, *verdict[:2])
+    found = verdict.findings.values
+    total = xp.asarray(found["num_proposals"]) + count
+    findings = verdict.findings | MISSED_MASS.fires(flag, mass_beyond=beyond, num_proposals=total)
+    return Verdict(verdict.log_evidence, std_error, findings)
+
+
+@light
+def _measured(
+    log_ratios: Array,
+    largest: Array,
+    second: Array,
+    rest: Array,
+    freedom: Array | None,
+    dimension: int,
+    bridge: LogRatios,
+    log_evidence: Array,
+    std_error: Array,
+) -> tuple[Array, Array, Array]:
+    def log_base(coordinate: Array) -> Array:
+        if freedom is None:
+            return -(coordinate**2) / 2
+        return -(freedom + dimension) / 2 * jnp.log1p(coordinate**2 / (freedom + rest))
+
+    # The density of a stretched point sums over the factors that could have led to it.
+    factors = jnp.asarray(_STRETCHES, largest.dtype)[:, None]
+    terms = jnp.where(largest / factors >= second, log_base(largest / factors), -jnp.inf)
+    top = jnp.max(terms, axis=0)
+    log_wide = top + jnp.log(jnp.mean(jnp.exp(terms - top) / factors, axis=0))
+    excesses = jnp.where(log_ratios < jnp.inf, log_ratios - log_evidence, -jnp.inf)
+    limits = jnp.log(jnp.asarray(_THIN, largest.dtype))
+    is_thin = (bridge.draws[..., None] - log_evidence > limits).astype(largest.dtype)
+    is_thin = is_thin.reshape(-1, *is_thin.shape[2:])
+    seen, draw_variance = jnp.mean(is_thin, axis=(0, 1)), variance_of_mean(is_thin)
+
+    def surplus(excesses: Array, log_masses: Array) -> tuple[Array, Array]:
+        """Return the mass at each thinness, less the share of the draws; and its variance."""
+        masses = jnp.minimum(jnp.nan_to_num(jnp.exp(log_masses)), _MOST_FROM_A_POINT)
+        masses = jnp.where(excesses.ravel() > limits[:, None], masses.ravel(), 0)
+        return jnp.sum(masses, axis=1) - seen, jnp.sum(masses**2, axis=1)
+
+    log_weights = log_base(largest) - log_wide - jnp.log(len(largest)).astype(largest.dtype)
+    far, far_variance = surplus(excesses, excesses + log_weights)
+    is_filled = jnp.arange(len(bridge.proposals)) < bridge.num_blocks
+    own = jnp.where(is_filled[:, None, None], bridge.proposals - log_evidence, -jnp.inf)
+    count = (bridge.num_blocks * own[0].size).astype(own.dtype)
+    near, near_variance = surplus(own, own - jnp.log(count))
+
+    # Draws that are sound would scatter about the mass itself, even if none has reached it.
+    scatter = draw_variance + jnp.maximum(near, 0) * draw_variance[0] / (seen[0] + 1e-3)
+    noise = jnp.sqrt(near_variance + scatter + near.clip(0) / is_thin[..., 0].size)
+    is_short = (near > _MOST_STANDARD_ERRORS * noise) & (near > _MOST_BEYOND)
+    bias = jnp.maximum(far - jnp.sqrt(far_variance), near - 2 * noise)[_NUM_BRIDGED:].max().clip(0)
+    flag = jnp.any(is_short) | (bias > jnp.maximum(_MOST_BEYOND, 2 * std_error))
+    beyond = jnp.maximum(bias, jnp.max(jnp.where(is_short, near - 2 * noise, 0)))
+    return beyond, jnp.hypot(std_error, bias), flag

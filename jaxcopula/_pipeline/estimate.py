@@ -1,0 +1,96 @@
+"""The whole of `evidence` for a given strategy, as one pure function."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxcopula._bridge.verdict import Verdict
+from jaxcopula._checks import Check, Findings, Severity
+from jaxcopula._fitting.family import Evaluated, Family, Fit, evaluate_draws, scored
+from jaxcopula._fitting.flows import FlowFamily, is_small
+from jaxcopula._numerics import loops
+from jaxcopula._numerics.random import folded_in
+from jaxcopula._pipeline.annealing import check_target
+from jaxcopula._pipeline.audit import audit
+from jaxcopula._pipeline.audit.draws import audit_shared
+from jaxcopula._pipeline.stages import Cost, Stages
+from jaxcopula._pipeline.strategy import Strategy
+from jaxcopula._pipeline.survey import Survey, draw, survey
+from jaxcopula._posterior.posterior import Posterior
+from jaxcopula._tempering.sampler import Draws
+
+NO_GRADIENTS = Check(
+    "no_gradients",
+    "The log density has no usable gradient at most draws, so the proposal was fitted without "
+    "it. The estimate is as valid, but less precise.",
+    Severity.NOTE,
+)
+_ANNEALING, _AUDIT, _CORRECTION = range(2**31 - 12, 2**31 - 9)  # proposals count up from 0
+
+
+class Estimate(NamedTuple):
+    verdict: Verdict  # whose findings include the posterior's own
+    density: Any
+    draws: Any  # (run, draw, dimension), if they were made here
+    cost: Cost
+
+
+def estimate(key: Array, posterior: Posterior, strategy: Strategy, run: Stages) -> Estimate:
+    """Follow a strategy. Nothing here branches on a value, so it works inside `jit` and `vmap`."""
+    annealing_key, audit_key, correction_key = run(_keys, key)
+    seen = survey(key, posterior, strategy, run)  # collapse a funnel, fold copies, seek modes
+    draws = draw(key, seen, strategy, run)  # the user's, or those of tempered SMC
+    evaluated, fit = fit_proposal(seen, draws, strategy, run)
+    verdict = run(strategy.proposals.bridge, key, seen.target, evaluated, fit)
+    if strategy.annealing is not None:
+        verdict = run(
+            strategy.annealing.refine, annealing_key, seen.target, evaluated, fit, verdict
+        )
+    verdict = run(audit, audit_key, posterior, strategy, seen, draws, evaluated, fit, verdict)
+
+    findings = posterior.findings | verdict.findings | _notes(strategy, evaluated)
+    made = None if strategy.tempering is None else draws.chains
+    result = Estimate(verdict._replace(findings=findings), fit.density, made, run.cost)
+    if strategy.funnel is not None:
+        parts = strategy.funnel.restore(
+            correction_key, posterior, seen.model, fit, result[0], run.cost
+        )
+        result = Estimate(*parts)
+        if posterior.draws is not None:
+            rows, found = result.draws.reshape(-1, len(posterior.start)), result.verdict.findings
+            found |= audit_shared(posterior.draws, rows, strategy.funnel.hierarchy.shared, found)
+            result = result._replace(verdict=result.verdict._replace(findings=found))
+    if strategy.target_error is not None and strategy.annealing is None:
+        result = result._replace(verdict=check_target(result.verdict, strategy.target_error))
+    return result
+
+
+def fit_proposal(
+    seen: Survey, draws: Draws, strategy: Strategy, run: Stages
+) -> tuple[Evaluated, Fit]:
+    if strategy.family is None:
+        assert draws.evaluated is not None
+        return draws.evaluated, run(scored, draws.mixture, draws.evaluated)
+    evaluated = evaluate_for(strategy.family, seen, draws, run)
+    return evaluated, run(strategy.family.fit, seen.target, evaluated)
+
+
+def evaluate_for(family: Family | None, seen: Survey, draws: Draws, run: Stages) -> Evaluated:
+    """A flow needs every gradient. In a small posterior one is always tried, so all share them."""
+    both_ways = isinstance(family, FlowFamily) or is_small(draws.chains.shape)
+    return run(evaluate_draws, seen.target, draws.chains, both_ways)
+
+
+def _keys(key: Array) -> list[Array]:
+    return [folded_in(key, number) for number in (_ANNEALING, _AUDIT, _CORRECTION)]
+
+
+def _notes(strategy: Strategy, draws: Evaluated) -> Findings:
+    xp = loops.arrays_for(draws.has_gradients)
+    findings = NO_GRADIENTS.fires(xp.logical_not(draws.has_gradients))
+    if strategy.symmetries is not None:
+        findings |= strategy.symmetries.findings()
+    if strategy.family is not None and strategy.family.description:
+        check = Check.literal("structure", strategy.family.description, Severity.NOTE)
+        findings |= check.fires(xp.asarray(True))
+    return findings

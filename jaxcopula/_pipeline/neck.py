@@ -1,0 +1,120 @@
+"""The two ends of the pipeline for a funnel: integrating its latent variables out, and back."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxcopula._bridge.verdict import Verdict
+from jaxcopula._checks import Check, Findings, Severity
+from jaxcopula._densities.linear import Affine
+from jaxcopula._densities.transport import Chain, Transport
+from jaxcopula._fitting.family import Fit
+from jaxcopula._funnels.collapsed import Collapsed, collapse
+from jaxcopula._funnels.conditional import Hierarchy
+from jaxcopula._funnels.correction import correct
+from jaxcopula._numerics import loops
+from jaxcopula._numerics.random import normals, uniforms
+from jaxcopula._pipeline.model import Model
+from jaxcopula._pipeline.stages import Cost
+from jaxcopula._posterior.posterior import Posterior
+from jaxcopula._tempering.smc import NUM_RUNS
+
+_ROWS_FOR_A_REFERENCE, _WIDENING = 1024, 4.0
+_MOST_ERROR, _MOST_ROUNDED, _LEAST_MISSED = 0.1, 0.003, 0.005
+
+UNMEASURED_NECK = Check(
+    "unmeasured_neck",
+    "The posterior is a funnel, and its neck could not be measured, because the latent variables "
+    "are far from normal or have several modes. The estimate may be too low. Write the hierarchy "
+    "in its non-centred form.",
+)
+ROUNDED_NECK = Check(
+    "rounded_neck",
+    "The neck of the posterior's funnel is too narrow for this dtype, where it holds at least "
+    '{share_rounded:.1%} of the mass. Use float64: jax.config.update("jax_enable_x64", True).',
+)
+MISSED_NECK = Check(
+    "missed_neck",
+    "The posterior is a funnel, and the chains missed about {missed_share:.1%} of it (their R-hat "
+    "is {chains_rhat:.2f}). The estimate does not rest on them and includes the neck, but your "
+    "other summaries of these chains are wrong: use result.draws.",
+    Severity.CAUTION,
+)
+DIVERGED_IN_NECK = Check(
+    "many_divergences",
+    "The sampler diverged on {num_divergences:,} of its draws, as it does in a funnel. The estimate "
+    "does not rest on those draws.",
+    Severity.CAUTION,
+)
+
+
+class Funnel(NamedTuple):
+    hierarchy: Hierarchy
+    is_scale: np.ndarray  # (shared,): whether it changes the width of the latent variables
+    description: str
+    goal: Any  # for the standard error of the correction
+    count: int  # of the points in a round of the correction, and so of the draws
+    max_gradients: int
+
+    def collapse(self, key: Array, posterior: Posterior, prior_rows: Any) -> Model:
+        xp, shared = loops.arrays_for((key, posterior)), self.hierarchy.shared
+        if posterior.draws is None:
+            rows = prior_rows
+        else:
+            rows = xp.asarray(posterior.draws).reshape(-1, len(posterior.start))
+            rows = rows[np.arange(_ROWS_FOR_A_REFERENCE) * len(rows) // _ROWS_FOR_A_REFERENCE]
+        collapsed, has_one_mode = collapse(posterior.target, self.hierarchy, rows)
+        wide = self.widened(key, rows[:, shared]) if prior_rows is None else prior_rows[:, shared]
+        return Model(collapsed, None, wide[:0], wide, has_one_mode)
+
+    def widened(self, key: Array, shared: Any) -> Any:
+        """Spread draws of the shared parameters well beyond the chains, which may be stuck."""
+        xp, noise = loops.arrays_for((key, shared)), normals(key, 0, shared.shape, shared.dtype)
+        centre = xp.median(shared, axis=0)
+        return centre + _WIDENING * (shared - centre) + xp.where(self.is_scale, 2 * noise, 0)
+
+    @np.errstate(all="ignore")
+    def restore(
+        self, key: Array, posterior: Posterior, model: Model, fit: Fit, verdict: Verdict, cost: Cost
+    ) -> tuple[Verdict, Any, Any, Cost]:
+        """Return the verdict on the whole posterior, a rough density, draws, and the cost."""
+        xp, dtype = loops.arrays_for((key, posterior)), posterior.start.dtype
+        assert isinstance(model.target, Collapsed)
+
+        def propose(key: Array, count: int) -> tuple[Any, Any]:
+            lots = uniforms(key, 0, (count, fit.num_uniforms), dtype)
+            return fit.push(fit.samplers[0], fit.spherical(fit.samplers[0], lots))
+
+        found = correct(key, model.target, propose, self.goal, self.count, self.max_gradients)
+        log_ratio, error, rounded, price, spent, rows = map(xp.asarray, found)
+        findings = verdict.findings | Check.literal(
+            "followed_neck", self.description, Severity.NOTE
+        ).fires(xp.asarray(True))
+        findings |= UNMEASURED_NECK.fires(~(error < _MOST_ERROR) | ~model.has_one_mode)
+        findings |= ROUNDED_NECK.fires(rounded > _MOST_ROUNDED, share_rounded=rounded)
+        if posterior.draws is not None:
+            findings |= self._of_chains(xp.asarray(posterior.draws), rows, findings)
+        centre, scale = xp.mean(rows, axis=0), xp.std(rows, axis=0)
+        total = price * cost.num_evaluations + spent
+        return (
+            Verdict(
+                xp.asarray(verdict.log_evidence) + log_ratio,
+                xp.hypot(xp.asarray(verdict.std_error), error),
+                findings,
+            ),
+            Transport(Chain((Affine(centre, scale),)), centre),
+            rows.reshape(NUM_RUNS, -1, rows.shape[1]),
+            Cost(total, total),
+        )
+
+    def _of_chains(self, chains: Any, rows: Any, findings: Findings) -> Findings:
+        """The share that they missed lies beyond all of their draws, in some shared parameter."""
+        xp, shared = loops.arrays_for((chains, rows)), self.hierarchy.shared
+        low, high = (f(chains[..., shared], axis=(0, 1)) for f in (xp.min, xp.max))
+        missed = xp.mean(xp.any((rows[:, shared] < low) | (rows[:, shared] > high), axis=1))
+        unmixed = xp.asarray(findings.values["chains_unmixed"])
+        found = MISSED_NECK.fires((missed > _LEAST_MISSED) | unmixed, missed_share=missed)
+        if DIVERGED_IN_NECK.name in findings.values:
+            found |= DIVERGED_IN_NECK.fires(findings.values[DIVERGED_IN_NECK.name])
+        return found

@@ -1,0 +1,128 @@
+"""The stages before any fit: what is to be integrated, where its modes are, and draws from it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxcopula._modes.search import MAX_SHAPED_DIMENSION, Effort, Region, Search, search
+from jaxcopula._numerics import loops
+from jaxcopula._numerics.random import folded_in
+from jaxcopula._pipeline.model import Model
+from jaxcopula._pipeline.stages import Stages
+from jaxcopula._pipeline.strategy import Strategy
+from jaxcopula._posterior.posterior import Posterior
+from jaxcopula._posterior.prior import flat_rows, prior_draws
+from jaxcopula._posterior.target import Target, evaluate_rows
+from jaxcopula._symmetry.folding import Folding, Symmetries
+from jaxcopula._symmetry.moves import Space
+from jaxcopula._tempering.reference import fit_reference, reference_around
+from jaxcopula._tempering.sampler import Draws
+
+_PRIOR_DRAWS, _FEW_PRIOR_DRAWS, _MOST_GIVEN = 1024, 64, 1024
+_DEEPEST_CENTRE = 25.0  # nats of mass below the heaviest peak
+_PRIOR, _FOLD, _SEARCH, _TEMPERING, _JUMPS = range(2**31 - 6, 2**31 - 1)
+
+
+class Survey(NamedTuple):
+    model: Model
+    prior_rows: Any  # None if they are not known or not needed
+    folding: Folding | None
+    target: Target  # the model's, folded
+    chains: Any  # the model's or else tempered particles, folded
+    searches: tuple[Search, ...]
+
+
+class _Folded(NamedTuple):
+    folding: Folding | None
+    target: Target
+    chains: Any
+
+
+def survey(key: Array, posterior: Posterior, strategy: Strategy, run: Stages) -> Survey:
+    keys, prior_rows = run(_keys, key), None
+    if strategy.search or strategy.tempering is not None:
+        prior_rows = run(rows_from_prior, key, posterior)
+    if strategy.funnel is None:
+        model = run(_whole, posterior)
+    else:
+        model = run(strategy.funnel.collapse, keys[0], posterior, prior_rows)
+        prior_rows = model.prior_rows
+    chains = model.chains
+    if chains is None:
+        assert strategy.tempering is not None
+        reference = run(fit_reference, prior_rows)
+        chains = run(strategy.tempering.temper, keys[3], model.target, reference).particles.points
+    folded = run(_fold, keys[1], posterior, model.target, chains, strategy.symmetries)
+    searches: list[Search] = []
+    for effort in strategy.search:
+        last = searches[-1] if searches else None
+        searches.append(run(_search, keys[2], model, prior_rows, folded, effort, last))
+    return Survey(model, prior_rows, *folded, tuple(searches))
+
+
+def draw(key: Array, seen: Survey, strategy: Strategy, run: Stages) -> Draws:
+    if strategy.tempering is None:
+        return run(Draws, seen.chains)
+    keys, found = run(_keys, key), seen.searches[-1] if seen.searches else None
+    if seen.prior_rows is None:
+        reference = run(reference_around, found, seen.chains)
+    else:
+        reference = run(fit_reference, seen.prior_rows)
+    population = run(strategy.tempering.temper, keys[3], seen.model.target, reference)
+    chains = None if seen.model.chains is None else seen.chains
+    parts = seen.target, population, seen.folding, found, chains
+    return run(strategy.tempering.draw, keys[4], *parts)
+
+
+def rows_from_prior(key: Array, posterior: Posterior) -> Any:
+    if not posterior.prior.is_known:
+        return None
+    count = _PRIOR_DRAWS if len(posterior.start) <= MAX_SHAPED_DIMENSION else _FEW_PRIOR_DRAWS
+    rows = prior_draws(folded_in(key, _PRIOR), posterior.prior, posterior.coordinates, count)
+    return loops.arrays_for(rows).asarray(rows, posterior.start.dtype)
+
+
+def _keys(key: Array) -> list[Array]:
+    return [folded_in(key, number) for number in (_PRIOR, _FOLD, _SEARCH, _TEMPERING, _JUMPS)]
+
+
+def _whole(posterior: Posterior) -> Model:
+    xp, prior = loops.arrays_for(posterior), posterior.prior
+    parts = [] if prior.flat_starts is None else [prior.flat_starts]
+    if prior.starts is not None:
+        parts.append(xp.asarray(flat_rows(posterior.coordinates, prior.starts))[:_MOST_GIVEN])
+    starts = xp.concatenate([xp.asarray(posterior.start)[None][:0], *parts])
+    starts = xp.where(xp.isfinite(starts), starts, xp.asarray(posterior.start))
+    return Model(posterior.target, posterior.draws, starts)
+
+
+def _fold(
+    key: Array, posterior: Posterior, target: Target, chains: Any, symmetries: Symmetries | None
+) -> _Folded:
+    if symmetries is None:
+        return _Folded(None, target, chains)
+    folding = symmetries.fit(key, Space(posterior.coordinates, posterior.start), chains)
+    return _Folded(folding, folding.applied_to(target), folding.gather(chains))
+
+
+@np.errstate(all="ignore")
+def _search(
+    key: Array, model: Model, prior_rows: Any, folded: _Folded, effort: Effort, last: Search | None
+) -> Search:
+    """The density is climbed with none of its copies folded away, but peaks are weighed folded."""
+    xp, folding = loops.arrays_for((key, model, folded.chains)), folded.folding
+    # A peak's count of climbs must show whether it has been reached once, or more often.
+    given, centres = [model.starts] * 2, None
+    if last is not None and (peaks := last.peaks) is not None:
+        spare = xp.asarray(folded.chains)[0, :1]
+        given += [xp.where((peaks.hits >= x)[:, None], peaks.points, spare) for x in (1, 2)]
+        is_heavy = peaks.log_masses > xp.max(peaks.log_masses) - _DEEPEST_CENTRE
+        centres = peaks.points[xp.argsort(~is_heavy, stable=True)]
+        centres = centres[np.arange(effort.most_peaks) % xp.maximum(xp.sum(is_heavy), 1)]
+    region = Region(prior_rows, xp.concatenate(given), centres)
+    found = search(key, model.target, folded.chains, region, effort, folding and folding.gather)
+    if folding is None or found.peaks is None:
+        return found
+    masses = found.peaks.log_masses + evaluate_rows(folding.fold, found.peaks.points, False)[0]
+    return found._replace(peaks=found.peaks._replace(log_masses=masses))

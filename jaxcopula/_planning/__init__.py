@@ -1,0 +1,1 @@
+"""Deciding on a plan. It needs concrete values, and may use the host."""

@@ -1,1 +1,0 @@
-"""The steps of `evidence`: set a budget, fit, bridge, and anneal while the error is too large."""

@@ -1,0 +1,54 @@
+"""Draws with a gap that a flexible fit could copy, and sound draws that only look suspect."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy import stats
+
+import jaxcopula as jc
+from jaxcopula._checks import Check
+from tests.problems import KEY, assert_flagged, assert_right, estimate_quietly
+
+SHAPE = (4, 500, 12)
+
+
+def without_a_tail(draws, share):
+    rows = draws.reshape(-1, draws.shape[-1])
+    return rows[rows[:, 0] > np.quantile(rows[:, 0], share)][: SHAPE[0] * SHAPE[1]].reshape(SHAPE)
+
+
+def laplace(x):
+    return jnp.sum(stats.laplace.logpdf(x))
+
+
+@pytest.mark.parametrize(
+    ("log_density", "sampler"),
+    [(lambda x: jnp.sum(stats.cauchy.logpdf(x)), "standard_cauchy"), (laplace, "laplace")],
+)
+def test_a_missing_tail_is_flagged_though_the_fit_copies_it(log_density, sampler):
+    draws = getattr(np.random.default_rng(0), sampler)(size=(4, 700, 12))
+    posterior = jc.from_draws(log_density, without_a_tail(draws, 0.15), 2)
+    assert_flagged(estimate_quietly("evidence", posterior), "missed_mass", "draws_mismatch")
+
+
+def test_draws_that_fill_only_the_middle_of_a_box_are_flagged():
+    draws = np.random.default_rng(0).uniform(0.15, 0.85, SHAPE)
+    posterior = jc.from_draws(lambda x: jnp.sum(stats.uniform.logpdf(x)), draws, 2)
+    assert_flagged(estimate_quietly("evidence", posterior), "missed_mass", "draws_mismatch")
+
+
+def test_a_jump_in_the_density_is_no_gap_though_the_mean_gradient_is_not_zero():
+    def log_density(x):
+        return laplace(x) + jnp.log(jnp.where(x[0] > 0, 1.6, 0.4))
+
+    rng = np.random.default_rng(0)
+    draws = rng.laplace(size=SHAPE)
+    draws[..., 0] = np.abs(draws[..., 0]) * rng.choice([1, -1], SHAPE[:2], p=[0.8, 0.2])
+    assert_right(jc.evidence(KEY, jc.from_draws(log_density, draws, 2)), 0)
+
+
+def test_a_later_finding_cannot_clear_a_flag():
+    check = Check("fault", "A fault.")
+    assert not (check.fires(np.True_) | check.fires(np.False_)).is_reliable()
+    assert not jax.jit(lambda x: (check.fires(x) | check.fires(~x)).is_reliable())(True)
