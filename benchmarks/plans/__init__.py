@@ -1,0 +1,1 @@
+"""One plan for each route of `evidence`, followed on other data sets under `jit` and `vmap`."""

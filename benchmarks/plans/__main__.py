@@ -1,0 +1,3 @@
+from benchmarks.plans.run import main
+
+main()
