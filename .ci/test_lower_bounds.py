@@ -11,7 +11,7 @@ from packaging.version import Version
 from scipy import stats
 
 import jaxcopula as jc
-from jaxcopula._cli import main
+from jaxcopula.studies._cli import main
 
 # A standard normal mean, observed once with unit noise.
 Y = 1.0

@@ -27,7 +27,7 @@ import jax.numpy as jnp
 
 import jaxcopula as jc
 from benchmarks.memory import peak_gigabytes
-from jaxcopula._cli import process
+from jaxcopula.studies._cli import process
 from jaxcopula.studies._tables import skewt
 from jaxcopula.studies._tables.run import one_replicate
 from jaxcopula.studies._tables.study import Cell, Method

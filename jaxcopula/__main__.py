@@ -2,7 +2,7 @@
 
 import sys
 
-from jaxcopula._cli import main
+from jaxcopula.studies._cli import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -7,16 +7,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcopula._arguments import require_count
-from jaxcopula._extras import import_extra
-from jaxcopula._numerics.staging import light
-from jaxcopula._posterior.coordinates import entry_names, leaf_names
-from jaxcopula._posterior.posterior import Posterior
-from jaxcopula._report.bayes_factor import require_evidence
-from jaxcopula._report.comparison import Comparison, compare
-from jaxcopula._report.curve import trace_curve
-from jaxcopula._result import Evidence
-from jaxcopula._text import printable
+from jaxcopula._model.coordinates import entry_names, leaf_names
+from jaxcopula._model.posterior import Posterior
+from jaxcopula._results.bayes_factor import require_evidence
+from jaxcopula._results.comparison import Comparison, compare
+from jaxcopula._results.curve import trace_curve
+from jaxcopula._results.evidence import Evidence
+from jaxcopula._results.text import printable
+from jaxcopula._runtime.arguments import require_count
+from jaxcopula._runtime.extras import import_extra
+from jaxcopula._runtime.staging import light
 
 __all__ = ["comparison", "margins", "overlap", "sensitivity"]
 

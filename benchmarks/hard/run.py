@@ -26,7 +26,7 @@ from benchmarks.hard.catalogue import PROBLEMS, num_seeds, path_of, remembered
 from benchmarks.in_r import bridge_in_r
 from benchmarks.memory import peak_gigabytes
 from benchmarks.problems import Problem
-from jaxcopula._posterior.target import evaluate
+from jaxcopula._model.target import evaluate
 
 # R fits a covariance to half of the draws, so beyond this it is singular.
 _MAX_DIMENSION_IN_R = NUM_CHAINS * LENGTH // 2

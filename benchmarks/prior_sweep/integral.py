@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from scipy import special, stats
 
-from jaxcopula._posterior.target import HostTarget
+from jaxcopula._model.target import HostTarget
 
 _NUM_POINTS = 2**14
 _ADAPTING_ROUNDS, _FINAL_ROUNDS = 4, 8

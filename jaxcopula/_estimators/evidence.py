@@ -5,17 +5,17 @@ import dataclasses
 import jax
 from jax import Array
 
-from jaxcopula._arguments import require_key
-from jaxcopula._checks import Findings
 from jaxcopula._estimators.exact import exact_evidence
+from jaxcopula._model.posterior import Posterior, key_first, require_posterior
 from jaxcopula._pipeline.estimate import Estimate, estimate
 from jaxcopula._pipeline.plan import Plan, strategy_for
+from jaxcopula._pipeline.planning.remedies import plan_and_estimate
 from jaxcopula._pipeline.stages import Stages
 from jaxcopula._pipeline.strategy import Options
-from jaxcopula._planning.remedies import plan_and_estimate
-from jaxcopula._posterior.posterior import Posterior, key_first, require_posterior
-from jaxcopula._progress import show_progress
-from jaxcopula._result import EVIDENCE_SCOPE, Evidence, conclude
+from jaxcopula._results.evidence import EVIDENCE_SCOPE, Evidence, conclude
+from jaxcopula._runtime.arguments import require_key
+from jaxcopula._runtime.checks import Findings
+from jaxcopula._runtime.progress import show_progress
 
 _QUIET_SECONDS = 3.0
 

@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 
-from jaxcopula._posterior.launches import log_density
-from jaxcopula._posterior.posterior import Posterior
-from jaxcopula._posterior.target import HostTarget
-from jaxcopula._result import Evidence, announce
+from jaxcopula._model.batched_evaluation import log_density
+from jaxcopula._model.posterior import Posterior
+from jaxcopula._model.target import HostTarget
+from jaxcopula._results.evidence import Evidence, announce
 
 
 def exact_evidence(posterior: Posterior) -> Evidence:

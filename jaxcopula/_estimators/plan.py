@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 from jax import Array
 
-from jaxcopula._arguments import require_key
-from jaxcopula._numerics.staging import is_eager
+from jaxcopula._model.posterior import Posterior, key_first, require_posterior
 from jaxcopula._pipeline.plan import Plan, strategy_for
+from jaxcopula._pipeline.planning.pilots import plan_on_pilots
 from jaxcopula._pipeline.strategy import Options, Strategy
-from jaxcopula._planning.pilots import plan_on_pilots
-from jaxcopula._posterior.posterior import Posterior, key_first, require_posterior
-from jaxcopula._progress import show_progress
+from jaxcopula._runtime.arguments import require_key
+from jaxcopula._runtime.progress import show_progress
+from jaxcopula._runtime.staging import is_eager
 
 _QUIET_SECONDS = 3.0
 

@@ -7,16 +7,16 @@ import jax
 from jax import Array
 
 from jaxcopula._estimators.evidence import as_evidence
-from jaxcopula._fitting.flows import compile_flows_ahead
-from jaxcopula._numerics.random import folded_in
-from jaxcopula._numerics.staging import is_eager
+from jaxcopula._model.coordinates import leaf_names
+from jaxcopula._model.posterior import Posterior, key_first, require_draws
+from jaxcopula._pipeline.planning.alternatives import Alternatives
 from jaxcopula._pipeline.strategy import Options
-from jaxcopula._planning.alternatives import Alternatives
-from jaxcopula._posterior.coordinates import leaf_names
-from jaxcopula._posterior.posterior import Posterior, key_first, require_draws
-from jaxcopula._progress import show_progress
-from jaxcopula._result import Evidence
-from jaxcopula._tracing.numbers import with_numbers_as_data
+from jaxcopula._proposals.flow.family import compile_flows_ahead
+from jaxcopula._results.evidence import Evidence
+from jaxcopula._runtime.progress import show_progress
+from jaxcopula._runtime.random import folded_in
+from jaxcopula._runtime.staging import is_eager
+from jaxcopula._runtime.tracing.numbers import with_numbers_as_data
 
 Label = TypeVar("Label", bound=Hashable)
 

@@ -6,17 +6,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcopula._annealing.runs import Run, least_variance, log_ratios_of, run_until, starting_rows
-from jaxcopula._annealing.sweep import Ends
-from jaxcopula._bridge.folds import fold_rows
-from jaxcopula._bridge.proposals import checked_subset
-from jaxcopula._bridge.verdict import Subset, Verdict, judge
-from jaxcopula._checks import Check, Severity
-from jaxcopula._fitting.family import Evaluated, Fit
-from jaxcopula._numerics import loops
-from jaxcopula._numerics.staging import light
-from jaxcopula._posterior.target import Target
-from jaxcopula._text import HOPELESS_RHAT, LARGE_ERROR
+from jaxcopula._model.target import Target
+from jaxcopula._proposals.family import Evaluated, Fit
+from jaxcopula._proposals.halves import fold_rows
+from jaxcopula._results.text import HOPELESS_RHAT, LARGE_ERROR
+from jaxcopula._runtime import loops
+from jaxcopula._runtime.checks import Check, Severity
+from jaxcopula._runtime.staging import light
+from jaxcopula._sampling.annealing.runs import (
+    Run,
+    least_variance,
+    log_ratios_of,
+    run_until,
+    starting_rows,
+)
+from jaxcopula._sampling.annealing.sweep import Ends
+from jaxcopula._sampling.bridge.proposals import checked_subset
+from jaxcopula._sampling.bridge.verdict import Subset, Verdict, judge
 
 _COLUMNS_CHECKED = 16  # the particles are too few to test more without false alarms
 _FAR_OUT_OF_REACH = 100

@@ -4,20 +4,20 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxcopula._bridge.verdict import Verdict
-from jaxcopula._checks import Check, Findings, Severity
-from jaxcopula._fitting.family import Evaluated, Family, Fit, evaluate_draws, scored
-from jaxcopula._fitting.flows import FlowFamily, is_small
-from jaxcopula._numerics import loops
-from jaxcopula._numerics.random import folded_in
+from jaxcopula._model.posterior import Posterior
 from jaxcopula._pipeline.annealing import check_target
 from jaxcopula._pipeline.audit import audit
 from jaxcopula._pipeline.audit.draws import audit_shared
 from jaxcopula._pipeline.stages import Cost, Stages
 from jaxcopula._pipeline.strategy import Strategy
 from jaxcopula._pipeline.survey import Survey, draw, survey
-from jaxcopula._posterior.posterior import Posterior
-from jaxcopula._tempering.sampler import Draws
+from jaxcopula._proposals.family import Evaluated, Family, Fit, evaluate_draws, scored
+from jaxcopula._proposals.flow.family import FlowFamily, is_small
+from jaxcopula._runtime import loops
+from jaxcopula._runtime.checks import Check, Findings, Severity
+from jaxcopula._runtime.random import folded_in
+from jaxcopula._sampling.bridge.verdict import Verdict
+from jaxcopula._sampling.tempering.sampler import Draws
 
 NO_GRADIENTS = Check(
     "no_gradients",

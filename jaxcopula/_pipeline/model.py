@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from jaxcopula._posterior.target import Target
+from jaxcopula._model.target import Target
 
 
 class Model(NamedTuple):

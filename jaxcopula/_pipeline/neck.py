@@ -5,20 +5,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcopula._bridge.verdict import Verdict
-from jaxcopula._checks import Check, Findings, Severity
-from jaxcopula._densities.linear import Affine
-from jaxcopula._densities.transport import Chain, Transport
-from jaxcopula._fitting.family import Fit
-from jaxcopula._funnels.collapsed import Collapsed, collapse
-from jaxcopula._funnels.conditional import Hierarchy
-from jaxcopula._funnels.correction import correct
-from jaxcopula._numerics import loops
-from jaxcopula._numerics.random import normals, uniforms
+from jaxcopula._model.posterior import Posterior
 from jaxcopula._pipeline.model import Model
 from jaxcopula._pipeline.stages import Cost
-from jaxcopula._posterior.posterior import Posterior
-from jaxcopula._tempering.smc import NUM_RUNS
+from jaxcopula._proposals.family import Fit
+from jaxcopula._proposals.linear import Affine
+from jaxcopula._proposals.transport import Chain, Transport
+from jaxcopula._runtime import loops
+from jaxcopula._runtime.checks import Check, Findings, Severity
+from jaxcopula._runtime.random import normals, uniforms
+from jaxcopula._sampling.bridge.verdict import Verdict
+from jaxcopula._sampling.tempering.smc import NUM_RUNS
+from jaxcopula._structure.funnels.collapsed import Collapsed, collapse
+from jaxcopula._structure.funnels.conditional import Hierarchy
+from jaxcopula._structure.funnels.correction import correct
 
 _ROWS_FOR_A_REFERENCE, _WIDENING = 1024, 4.0
 _MOST_ERROR, _MOST_ROUNDED, _LEAST_MISSED = 0.1, 0.003, 0.005

@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcopula._fitting.flows import FlowFamily
+from jaxcopula._model.posterior import Posterior
 from jaxcopula._pipeline.strategy import Options, Strategy
-from jaxcopula._posterior.posterior import Posterior
-from jaxcopula._tempering.smc import NUM_RUNS
-from jaxcopula._text import printable
+from jaxcopula._proposals.flow.family import FlowFamily
+from jaxcopula._results.text import printable
+from jaxcopula._sampling.tempering.smc import NUM_RUNS
 
 
 @jax.tree_util.register_static

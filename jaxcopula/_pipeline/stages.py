@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-from jaxcopula._numerics import loops
+from jaxcopula._runtime import loops
 
 Result = TypeVar("Result")
 

@@ -4,16 +4,16 @@ import math
 import numbers
 from typing import Any, NamedTuple
 
-from jaxcopula._annealing.runs import MIN_GRADIENTS
-from jaxcopula._arguments import require_count
-from jaxcopula._bridge.proposals import Proposals
-from jaxcopula._fitting.family import Family
-from jaxcopula._modes.search import Effort
-from jaxcopula._numerics.staging import is_concrete
 from jaxcopula._pipeline.annealing import Annealing
 from jaxcopula._pipeline.neck import Funnel
-from jaxcopula._symmetry.folding import Symmetries
-from jaxcopula._tempering.sampler import Tempering
+from jaxcopula._proposals.family import Family
+from jaxcopula._runtime.arguments import require_count
+from jaxcopula._runtime.staging import is_concrete
+from jaxcopula._sampling.annealing.runs import MIN_GRADIENTS
+from jaxcopula._sampling.bridge.proposals import Proposals
+from jaxcopula._sampling.tempering.sampler import Tempering
+from jaxcopula._structure.modes.search import Effort
+from jaxcopula._structure.symmetry.folding import Symmetries
 
 
 class Options(NamedTuple):

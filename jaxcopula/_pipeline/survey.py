@@ -5,19 +5,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcopula._modes.search import MAX_SHAPED_DIMENSION, Effort, Region, Search, search
-from jaxcopula._numerics import loops
-from jaxcopula._numerics.random import folded_in
+from jaxcopula._model.posterior import Posterior
+from jaxcopula._model.prior import flat_rows, prior_draws
+from jaxcopula._model.target import Target, evaluate_rows
 from jaxcopula._pipeline.model import Model
 from jaxcopula._pipeline.stages import Stages
 from jaxcopula._pipeline.strategy import Strategy
-from jaxcopula._posterior.posterior import Posterior
-from jaxcopula._posterior.prior import flat_rows, prior_draws
-from jaxcopula._posterior.target import Target, evaluate_rows
-from jaxcopula._symmetry.folding import Folding, Symmetries
-from jaxcopula._symmetry.moves import Space
-from jaxcopula._tempering.reference import fit_reference, reference_around
-from jaxcopula._tempering.sampler import Draws
+from jaxcopula._runtime import loops
+from jaxcopula._runtime.random import folded_in
+from jaxcopula._sampling.tempering.reference import fit_reference, reference_around
+from jaxcopula._sampling.tempering.sampler import Draws
+from jaxcopula._structure.modes.search import MAX_SHAPED_DIMENSION, Effort, Region, Search, search
+from jaxcopula._structure.symmetry.folding import Folding, Symmetries
+from jaxcopula._structure.symmetry.moves import Space
 
 _PRIOR_DRAWS, _FEW_PRIOR_DRAWS, _MOST_GIVEN = 1024, 64, 1024
 _DEEPEST_CENTRE = 25.0  # nats of mass below the heaviest peak

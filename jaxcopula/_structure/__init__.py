@@ -1,4 +1,1 @@
-"""What the gradients alone show of a density: its sparsity, its curvature and its own axes.
-
-These run on concrete values. They only shape a proposal, so a wrong guess cannot bias a result.
-"""
+"""What a density's values and gradients show of it: sparsity, modes, symmetries and funnels."""

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxcopula._numerics import loops
+from jaxcopula._runtime import loops
 from jaxcopula._structure.probe import Probe, Sample, short_steps
 
 _NUM_GROUPS = 512

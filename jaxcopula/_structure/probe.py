@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcopula._numerics import loops
-from jaxcopula._posterior.target import Target, evaluate_rows
+from jaxcopula._model.target import Target, evaluate_rows
+from jaxcopula._runtime import loops
 
 
 class Sample(NamedTuple):

@@ -9,8 +9,8 @@ from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.scipy.special import erfc, erfinv
 
-from jaxcopula._densities.normal import standard_log_pdf
-from jaxcopula._numerics.scatter import half_log_determinant
+from jaxcopula._proposals.normal import standard_log_pdf
+from jaxcopula._runtime.numerics.scatter import half_log_determinant
 
 # Below this the normal tail nears float32's underflow, and its series is good to 1e-8.
 _FAR_TAIL = -12.0

@@ -20,11 +20,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcopula._arguments import require_count
-from jaxcopula._densities.normal import standard_log_pdf
-from jaxcopula._fitting.hessian import fit_at_mode
-from jaxcopula._numerics.staging import compiled
-from jaxcopula._posterior.build import from_logdensity
+from jaxcopula._model.build import from_logdensity
+from jaxcopula._proposals.normal import standard_log_pdf
+from jaxcopula._proposals.paper.hessian import fit_at_mode
+from jaxcopula._runtime.arguments import require_count
+from jaxcopula._runtime.staging import compiled
 
 __all__ = ["LINKS", "TERMS", "Model", "log_density", "model", "sample"]
 

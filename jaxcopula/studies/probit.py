@@ -21,9 +21,15 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.scipy.stats import norm
 
-from jaxcopula._chib.blocks import Block, CopulaBlock, GibbsBlock, LatentBlock, MetropolisBlock
-from jaxcopula._chib.sampler import State
-from jaxcopula._effects.quadrature import integrate_out
+from jaxcopula._estimators.chib.blocks import (
+    Block,
+    CopulaBlock,
+    GibbsBlock,
+    LatentBlock,
+    MetropolisBlock,
+)
+from jaxcopula._estimators.chib.sampler import State
+from jaxcopula._model.effects.quadrature import integrate_out
 from jaxcopula.studies._augmentation import Conditional, log_probit, sample_utilities
 
 __all__ = ["COVARIATES", "Model", "blocks", "bounds", "log_density", "simulate", "start"]

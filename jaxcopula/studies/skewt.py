@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcopula._arguments import require_count
-from jaxcopula._densities.normal import Normal
-from jaxcopula._numerics import scatter, student_t
-from jaxcopula._numerics.staging import compiled, is_concrete, light
+from jaxcopula._proposals.normal import Normal
+from jaxcopula._runtime.arguments import require_count
+from jaxcopula._runtime.numerics import scatter, student_t
+from jaxcopula._runtime.staging import compiled, is_concrete, light
 
 __all__ = ["log_density", "sample"]
 

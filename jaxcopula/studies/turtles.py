@@ -18,9 +18,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.stats import norm
 
-from jaxcopula._chib.blocks import Block, GibbsBlock, LatentBlock, MetropolisBlock
-from jaxcopula._chib.sampler import State
-from jaxcopula._effects.quadrature import integrate_out
+from jaxcopula._estimators.chib.blocks import Block, GibbsBlock, LatentBlock, MetropolisBlock
+from jaxcopula._estimators.chib.sampler import State
+from jaxcopula._model.effects.quadrature import integrate_out
 from jaxcopula.studies._augmentation import Conditional, log_probit, sample_utilities
 
 __all__ = ["BLOCKS", "BOUNDS", "Turtles", "load", "log_density", "start"]

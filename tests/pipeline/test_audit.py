@@ -7,7 +7,7 @@ import pytest
 from jax.scipy import stats
 
 import jaxcopula as jc
-from jaxcopula._checks import Check
+from jaxcopula._runtime.checks import Check
 from tests.problems import KEY, assert_flagged, assert_right, estimate_quietly
 
 SHAPE = (4, 500, 12)

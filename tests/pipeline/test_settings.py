@@ -7,7 +7,7 @@ import pytest
 from jax.scipy.stats import norm
 
 import jaxcopula as jc
-from jaxcopula._numerics import staging
+from jaxcopula._runtime import staging
 from tests.problems import KEY, Problem, assert_right
 
 SETTINGS = {

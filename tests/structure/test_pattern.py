@@ -7,12 +7,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse, stats
 
-from jaxcopula._densities.sparse import Entries
-from jaxcopula._posterior.target import HostTarget
+from jaxcopula._model.target import HostTarget
+from jaxcopula._proposals.latent.factor import SparseFactor
+from jaxcopula._proposals.latent.rotation import Latents
+from jaxcopula._proposals.latent.sparse import Entries
 from jaxcopula._structure.axes import bending_axes
-from jaxcopula._structure.curvature import Latents
 from jaxcopula._structure.description import describe_pattern
-from jaxcopula._structure.factor import SparseFactor
 from jaxcopula._structure.pattern import find_pattern
 from jaxcopula._structure.probe import Probe
 

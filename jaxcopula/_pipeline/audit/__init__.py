@@ -2,9 +2,7 @@
 
 from jax import Array
 
-from jaxcopula._bridge.verdict import Verdict
-from jaxcopula._fitting.family import Evaluated, Fit
-from jaxcopula._numerics import loops
+from jaxcopula._model.posterior import Posterior
 from jaxcopula._pipeline.audit.draws import (
     audit_by_stein,
     audit_slope,
@@ -14,8 +12,10 @@ from jaxcopula._pipeline.audit.modes import check_missed, check_modes
 from jaxcopula._pipeline.audit.tails import audit_tails
 from jaxcopula._pipeline.strategy import Strategy
 from jaxcopula._pipeline.survey import Survey
-from jaxcopula._posterior.posterior import Posterior
-from jaxcopula._tempering.sampler import Draws
+from jaxcopula._proposals.family import Evaluated, Fit
+from jaxcopula._runtime import loops
+from jaxcopula._sampling.bridge.verdict import Verdict
+from jaxcopula._sampling.tempering.sampler import Draws
 
 
 def audit(

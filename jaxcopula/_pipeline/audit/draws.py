@@ -9,14 +9,15 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from jaxcopula._bridge.agreement import DRAWS_MISMATCH, check_mixing
-from jaxcopula._bridge.verdict import check_draws_possible
-from jaxcopula._checks import Findings
-from jaxcopula._fitting.family import Evaluated
-from jaxcopula._numerics import loops, scatter
-from jaxcopula._numerics.chains import variance_of_mean
-from jaxcopula._numerics.staging import light
-from jaxcopula._posterior.target import Target, evaluate_rows
+from jaxcopula._model.target import Target, evaluate_rows
+from jaxcopula._proposals.family import Evaluated
+from jaxcopula._runtime import loops
+from jaxcopula._runtime.checks import Findings
+from jaxcopula._runtime.numerics import scatter
+from jaxcopula._runtime.numerics.chains import variance_of_mean
+from jaxcopula._runtime.staging import light
+from jaxcopula._sampling.bridge.agreement import DRAWS_MISMATCH, check_mixing
+from jaxcopula._sampling.bridge.verdict import check_draws_possible
 from jaxcopula._structure.probe import Sample
 
 _NUM_STEIN_DRAWS, _STEIN_ELEMENTS, _NUM_STEIN_BLOCKS = 1024, 2**23, 32

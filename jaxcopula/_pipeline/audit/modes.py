@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxcopula._bridge.verdict import Verdict
-from jaxcopula._checks import Check, Findings, Severity
-from jaxcopula._fitting.family import Fit
-from jaxcopula._fitting.whitening import log_ratios
-from jaxcopula._modes.unvisited import completeness, thinned_rows, unvisited_modes
-from jaxcopula._numerics import loops
+from jaxcopula._model.posterior import Posterior
+from jaxcopula._model.target import evaluate_rows
 from jaxcopula._pipeline.strategy import Strategy
 from jaxcopula._pipeline.survey import Survey
-from jaxcopula._posterior.posterior import Posterior
-from jaxcopula._posterior.target import evaluate_rows
-from jaxcopula._symmetry.moves import Space
-from jaxcopula._tempering.checks import check_runs
-from jaxcopula._tempering.sampler import Draws, alternate_stretches
+from jaxcopula._proposals.family import Fit
+from jaxcopula._proposals.whitening import log_ratios
+from jaxcopula._runtime import loops
+from jaxcopula._runtime.checks import Check, Findings, Severity
+from jaxcopula._sampling.bridge.verdict import Verdict
+from jaxcopula._sampling.tempering.checks import check_runs
+from jaxcopula._sampling.tempering.sampler import Draws, alternate_stretches
+from jaxcopula._structure.modes.unvisited import completeness, thinned_rows, unvisited_modes
+from jaxcopula._structure.symmetry.moves import Space
 
 _LEAST_MISSED = 0.005
 _MOST_UNVISITED = 0.01  # of the evidence; less than this only widens the error

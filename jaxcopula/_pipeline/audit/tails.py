@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcopula._bridge.solver import LogRatios
-from jaxcopula._bridge.verdict import Verdict
-from jaxcopula._checks import Check
-from jaxcopula._fitting.family import Fit
-from jaxcopula._numerics import loops
-from jaxcopula._numerics.chains import variance_of_mean
-from jaxcopula._numerics.random import uniforms
-from jaxcopula._numerics.staging import light
-from jaxcopula._posterior.target import Target, evaluate_rows
+from jaxcopula._model.target import Target, evaluate_rows
+from jaxcopula._proposals.family import Fit
+from jaxcopula._runtime import loops
+from jaxcopula._runtime.checks import Check
+from jaxcopula._runtime.numerics.chains import variance_of_mean
+from jaxcopula._runtime.random import uniforms
+from jaxcopula._runtime.staging import light
+from jaxcopula._sampling.bridge.solver import LogRatios
+from jaxcopula._sampling.bridge.verdict import Verdict
 
 _STRETCHES = (1.35, 1.7, 2.1, 2.7, 3.6, 5.5, 12.0, 50.0)
 _MOST_AXES, _AXES_IF_MORE = 256, 16

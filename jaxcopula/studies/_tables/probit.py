@@ -8,10 +8,10 @@ import jax
 from jax import Array
 
 import jaxcopula as jc
-from jaxcopula._chib.blocks import factors_of, sweep_of
-from jaxcopula._chib.estimator import finish
-from jaxcopula._chib.runs import MainRun, main_run, parameter_draws
-from jaxcopula._chib.sampler import Sampler, build_sampler
+from jaxcopula._estimators.chib.blocks import factors_of, sweep_of
+from jaxcopula._estimators.chib.estimator import finish
+from jaxcopula._estimators.chib.runs import MainRun, main_run, parameter_draws
+from jaxcopula._estimators.chib.sampler import Sampler, build_sampler
 from jaxcopula.studies import probit
 from jaxcopula.studies._tables.study import Cell, Method, Study
 

@@ -13,9 +13,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcopula._checks import EvidenceWarning
-from jaxcopula._progress import show_progress
-from jaxcopula._replicate import replicate
+from jaxcopula._estimators.replicate import replicate
+from jaxcopula._runtime.checks import EvidenceWarning
+from jaxcopula._runtime.progress import show_progress
 from jaxcopula.studies._tables.study import Cell, Method, Row, Study
 
 Figures = dict[str, tuple[Any, Any]]  # each label's estimates, and whether they are reliable

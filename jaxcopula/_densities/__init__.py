@@ -1,1 +1,0 @@
-"""Normalised densities in flat, unconstrained coordinates."""

@@ -1,0 +1,1 @@
+"""The estimators of the paper, and Warp-III."""

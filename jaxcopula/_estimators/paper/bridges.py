@@ -1,0 +1,138 @@
+"""Bridge sampling with a normal or a Gaussian copula: the paper's LB and CLB."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcopula._estimators.paper.candidate import require_rank_draws
+from jaxcopula._model.posterior import Posterior, key_first, require_draws
+from jaxcopula._model.target import evaluate, has_gradient
+from jaxcopula._proposals.base import DensityWithCentre
+from jaxcopula._proposals.halves import first_fold, fold_rows, training_rows
+from jaxcopula._proposals.normal import Normal
+from jaxcopula._proposals.paper.copulas import GaussianCopula
+from jaxcopula._proposals.paper.hessian import ModeFit, fit_at_mode
+from jaxcopula._proposals.paper.moments import fit_normal
+from jaxcopula._proposals.paper.ranks import fit_gaussian_copula
+from jaxcopula._results.evidence import Evidence, conclude
+from jaxcopula._runtime.checks import Check, Findings, Severity
+from jaxcopula._runtime.staging import compiled_when_repeated, light
+from jaxcopula._sampling.bridge.independent import bridge, proposal_count
+
+NO_MODE = Check(
+    "no_mode",
+    "The density has no usable mode and Hessian, so the normal was fitted to the draws instead.",
+    Severity.NOTE,
+)
+REUSED_DRAWS = Check(
+    "reused_draws",
+    "The copula was fitted to the draws that it bridges, which biases the estimate downward by "
+    "more than its standard error shows. Leave cross_fit on, unless to reproduce the paper.",
+)
+
+
+@key_first
+@compiled_when_repeated
+def laplace_bridge(
+    key: Array, posterior: Posterior, *, num_proposals: int | None = None, iterate: bool = True
+) -> Evidence:
+    """The Laplace bridge estimator (the paper's LB): a bridge to the normal of `laplace`.
+
+    If the density has no proper mode, or no gradient, the normal is cross-fitted to the draws.
+
+    Args:
+        key: A JAX key.
+        posterior: A posterior with draws.
+        num_proposals: By default, as many as there are draws.
+        iterate: Solve the bridge equation. If false, take one step from the Laplace estimate, as
+            the paper does.
+    """
+    draws = require_draws(key, posterior, "laplace_bridge")
+    smooth = has_gradient(posterior.target, posterior.start)
+    fit = fit_at_mode(posterior.target, posterior.start) if smooth else None
+    normals, from_draws = _choose_normals(fit, draws)
+    findings = NO_MODE.fires(from_draws)
+    return _conclude(
+        "laplace_bridge", key, posterior, normals, num_proposals, iterate, from_draws, findings
+    )
+
+
+@key_first
+@compiled_when_repeated
+def copula_bridge(
+    key: Array,
+    posterior: Posterior,
+    *,
+    num_proposals: int | None = None,
+    iterate: bool = True,
+    cross_fit: bool = True,
+) -> Evidence:
+    """The copula bridge estimator (the paper's CLB): a bridge to the fit of `gaussian_copula`.
+
+    Args:
+        key: A JAX key.
+        posterior: A posterior with draws.
+        num_proposals: By default, as many as there are draws.
+        iterate: Solve the bridge equation. If false, take one step from the copula's own
+            estimate, as the paper does.
+        cross_fit: Bridge each half of the draws with the copula fitted to the other half. If
+            false, fit and bridge the same draws, as the paper does; that result is biased, and
+            is flagged.
+    """
+    draws = require_rank_draws(key, posterior, "copula_bridge")
+    copulas, key = _fit_copulas(key, draws, bool(cross_fit))
+    findings = REUSED_DRAWS.fires(jnp.asarray(not cross_fit))
+    return _conclude(
+        "copula_bridge", key, posterior, copulas, num_proposals, iterate, bool(cross_fit), findings
+    )
+
+
+@light
+def _choose_normals(fit: ModeFit | None, draws: Array) -> tuple[Normal, Array]:
+    from_draws = jax.vmap(fit_normal)(training_rows(draws))
+    if fit is None:
+        return from_draws, jnp.asarray(True)
+    usable = fit.findings.is_reliable()
+    return jax.tree.map(lambda a, b: jnp.where(usable, a, b), fit.normal, from_draws), ~usable
+
+
+@light(static_argnames="cross_fit")
+def _fit_copulas(key: Array, draws: Array, cross_fit: bool) -> tuple[GaussianCopula, Array]:
+    rows = training_rows(draws) if cross_fit else fold_rows(draws, 1)
+    keys = jax.random.split(key, len(rows) + 1)
+    copulas, _ = jax.lax.map(lambda inputs: fit_gaussian_copula(*inputs), (keys[1:], rows))
+    return copulas, keys[0]
+
+
+@light
+def _centre(density: DensityWithCentre) -> tuple[Array, Array]:
+    return density.centre()
+
+
+def _conclude(
+    method: str,
+    key: Array,
+    posterior: Posterior,
+    densities: Any,
+    num_proposals: int | None,
+    iterate: bool,
+    cross_fitted: Any,
+    findings: Findings,
+) -> Evidence:
+    target, draws = posterior.target, require_draws(key, posterior, method)
+    count = proposal_count(num_proposals, default=draws.shape[0] * draws.shape[1])
+    density, start = first_fold(densities), None
+    if not iterate:
+        point, log_q = _centre(density)
+        start = evaluate(target, point) - log_q
+    verdict = bridge(key, target, draws, densities, count, cross_fitted=cross_fitted, start=start)
+    return conclude(
+        method,
+        posterior,
+        verdict.log_evidence,
+        std_error=verdict.std_error,
+        density=density,
+        findings=findings | verdict.findings,
+    )

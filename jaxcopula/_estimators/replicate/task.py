@@ -1,0 +1,78 @@
+"""One replicate, frozen: how to run it, alone or many at once, and how to stack its results."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcopula._runtime.arguments import is_key
+from jaxcopula._runtime.batching import widest_safe_batch
+from jaxcopula._runtime.staging import pytree_dataclass
+from jaxcopula._runtime.tracing.computation import digest_arrays, without_key_type
+from jaxcopula._runtime.tracing.frozen import Frozen, as_pytree, freeze
+
+
+@pytree_dataclass
+class Task:
+    """Replicate number i is `function(fold_in(key, i))`. Equal computations compile once."""
+
+    function: Frozen
+    key: Array
+
+    @classmethod
+    def freeze(cls, fn: Callable[..., Any], key: Array, args: Any) -> "Task":
+        return cls(freeze(fn, key, args=args, precise=False), key)
+
+    @property
+    def jaxpr(self) -> Any:
+        return self.function.computation.jaxpr
+
+    def run(self, indices: Array, batch_size: int) -> list[Array]:
+        """The stacked leaves of these replicates, with any random keys as plain integers."""
+
+        def one(index: Array) -> list[Array]:
+            result = self.function(jax.random.fold_in(self.key, index))
+            return [without_key_type(leaf) for leaf in jax.tree.leaves(result)]
+
+        count = len(indices)
+        width = min(count, batch_size, widest_safe_batch(self.jaxpr, self.function.input_mask))
+        if count == 1:
+            return [leaf[None] for leaf in one(indices[0])]
+        if width == 1:  # without vmap, a `lax.cond` runs only the branch that it takes
+            return jax.lax.map(one, indices)
+        if width == count:
+            return jax.vmap(one)(indices)
+        # Padding with the last replicate avoids compiling a second copy for the remainder.
+        padded = jnp.pad(indices, (0, -count % width), mode="edge")
+        return [leaf[:count] for leaf in jax.lax.map(one, padded, batch_size=width)]
+
+    def leaf_types(self) -> list[Any]:
+        """The shape and dtype of one row of each output of `run`."""
+        leaves = jax.tree.leaves(self.function.result_types)
+        return [jax.eval_shape(without_key_type, x) if is_key(x) else x for x in leaves]
+
+    def assemble(self, stacked_leaves: list[Any]) -> Any:
+        """The user's pytree from the stacked outputs of `run`."""
+        kinds = jax.tree.leaves(self.function.result_types)
+        return self.function.outputs.unflatten(
+            _as_keys(leaf, kind) if is_key(kind) else leaf
+            for leaf, kind in zip(stacked_leaves, kinds, strict=True)
+        )
+
+
+def digest_settings(task: Task, fn: Callable[..., Any], args: Any) -> dict[str, str]:
+    """Digests of what the results depend on. That of `fn` changes with any upgrade."""
+    function = task.function
+    return {
+        "key": digest_arrays(task.key),
+        "args": digest_arrays((as_pytree(fn), *args)),
+        "fn": function.computation.digest + digest_arrays(function.captured),
+    }
+
+
+def _as_keys(integers: Array, kind: Any) -> Array:
+    generators = []
+    jax.eval_shape(lambda key: generators.append(jax.random.key_impl(key)), kind)
+    return jax.random.wrap_key_data(integers, impl=generators[0])

@@ -1,1 +1,0 @@
-"""Ways to fit a density to a posterior."""

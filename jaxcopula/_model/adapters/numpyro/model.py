@@ -1,0 +1,98 @@
+"""A NumPyro model's density and transforms, as functions of its free sites."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import handlers
+from numpyro.distributions import transforms
+from numpyro.infer import util
+
+from jaxcopula._model.adapters.numpyro.priors import excess_log_jacobian
+from jaxcopula._model.adapters.numpyro.survey import Survey
+from jaxcopula._model.adapters.numpyro.traces import (
+    Model,
+    Site,
+    innermost,
+    run_model,
+    site_transform,
+)
+from jaxcopula._model.adapters.sites import SiteCoordinates, Sites, SiteTarget, trace_model
+from jaxcopula._model.prior import Prior, models_prior
+from jaxcopula._model.transforms import NumPyroTransform, Simplex
+from jaxcopula._runtime.extras import import_extra
+
+
+def trace_numpyro(
+    model: Model, survey: Survey, batch_size: int | None
+) -> tuple[SiteTarget, SiteCoordinates]:
+    def log_density(free: Sites) -> Array:
+        summed = model
+        if survey.enumerated:
+            import_extra("funsor", "numpyro", "Summing out a discrete site")
+            from numpyro.contrib.funsor import config_enumerate, enum
+
+            summed = enum(config_enumerate(model), -survey.plate_nesting - 1)
+        with handlers.seed(rng_seed=0):
+            energy = util.potential_energy(summed, (), {}, free, enum=survey.enumerated)
+        trace = run_at(free) if survey.from_tfp else {}
+        excess = sum(excess_log_jacobian(trace[x], free[x]) for x in survey.from_tfp)
+        return survey.log_constant - energy - excess
+
+    def run_at(free: Sites) -> dict[str, Site]:
+        def constrained(site: Site) -> Any:
+            is_latent = site["type"] == "sample" and site["name"] in free
+            return site_transform(site)(free[site["name"]]) if is_latent else None
+
+        return run_model(model, constrained)
+
+    def to_values(free: Sites) -> tuple[Sites, Array]:
+        trace = run_at(free)
+        # Not the trace's values: all that comes out of one scan would seem to be interdependent.
+        pairs = {
+            name: _constrain(trace[name], free[name], survey.unused.get(name)) for name in free
+        }
+        log_jacobian = sum((term for _, term in pairs.values()), jnp.zeros(()))
+        return {name: value for name, (value, _) in pairs.items()}, log_jacobian
+
+    def to_free(values: Sites) -> Sites:
+        trace = run_model(model, lambda site: values.get(site["name"]))
+        return {name: invert(site_transform(trace[name]), values[name]) for name in values}
+
+    return trace_model(
+        log_density,
+        to_values,
+        to_free,
+        shapes=survey.shapes,
+        free_shapes=survey.free_shapes,
+        entrywise_transforms=survey.entrywise_transforms,
+        unused=survey.unused,
+        batch_size=batch_size,
+    )
+
+
+def prior_of(model: Model, survey: Survey) -> Prior:
+    def sample(key: Array) -> Sites:
+        trace = handlers.trace(handlers.seed(model, key)).get_trace()
+        return {name: trace[name]["value"] for name in survey.shapes}
+
+    return models_prior(sample, survey.shapes, "improper_prior" in survey.findings.values)
+
+
+def invert(transform: Any, value: Array) -> Array:
+    if isinstance(innermost(transform), transforms.StickBreakingTransform):
+        # NumPyro's inverse subtracts from 1, which loses every small probability.
+        offsets = np.log(np.arange(value.shape[-1] - 1, 0, -1)).astype(value.dtype)
+        return Simplex().unconstrain(value) + offsets
+    return transform.inv(value)
+
+
+def _constrain(site: Site, free: Array, unused: np.ndarray | None) -> tuple[Array, Array]:
+    transform = site_transform(site)
+    if unused is not None:  # only entrywise transforms have such entries
+        value = transform(free)
+        log_slopes = innermost(transform).log_abs_det_jacobian(free, value)
+        return value, jnp.sum(jnp.where(unused, 0, log_slopes))
+    value, log_jacobian = NumPyroTransform(transform, elementwise=False).constrain(free)
+    return value, log_jacobian - excess_log_jacobian(site, free)

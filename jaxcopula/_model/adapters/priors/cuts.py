@@ -1,0 +1,211 @@
+"""How much of a prior is left by the factors and transforms that cut it, and its constant.
+
+The prior that is meant is the joint one, held to the region that is left and divided by its mass
+there. That is the only constant which leaves the sampled posterior as it is.
+"""
+
+import itertools
+import math
+from collections.abc import Collection, Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcopula._model.adapters.priors.factors import Batches, Factors
+from jaxcopula._runtime.checks import Check, Findings, Severity
+from jaxcopula._runtime.staging import is_concrete
+
+_GOAL, _MAX_ERROR = 0.002, 0.05  # for the error of the log mass
+_NUM_ERRORS = 4.5
+_TYPING_SLACK = 0.005  # in a constant that was written to two decimals
+_PILOT_DRAWS, _BATCH_DRAWS, _BATCH_NUMBERS, _MAX_BATCHES = 256, 2**15, 2**19, 128
+_MAX_CONSTANTS_COMBINED = 8
+_NEGLIGIBLE = 1e-9  # a weight, as from a penalty of -1e10 that stands in for minus infinity
+
+
+class Dialect(NamedTuple):
+    """How a library's users say things."""
+
+    add_constant: str  # with a place for the number
+    remedy_for_cut: str  # by a transform
+    # Whether the library itself chose the transforms that cut, so that they are not to be refused.
+    measures_transforms: bool = False
+
+
+class Normaliser(NamedTuple):
+    log_constant: float = 0.0  # to add to the log density
+    findings: Findings = Findings()
+    spare: float = 0.0  # the sum of the constant factors that normalise nothing
+    unmended: Mapping[str, float] = {}  # sites that a transform cuts, with the log of what is left
+
+
+class _Mass(NamedTuple):
+    """The mean of a weight over prior draws."""
+
+    draws: int = 0
+    total: float = 0.0
+    squares: float = 0.0
+    largest: float = 0.0
+    is_pure: bool = True  # whether every weight was 0 or 1
+
+    def add(self, log_weights: np.ndarray) -> "_Mass":
+        weights = np.exp(np.minimum(np.where(np.isnan(log_weights), -np.inf, log_weights), 100))
+        return _Mass(
+            self.draws + len(weights),
+            self.total + weights.sum(),
+            self.squares + np.square(weights).sum(),
+            max(self.largest, weights.max()),
+            self.is_pure and bool(np.all((weights < _NEGLIGIBLE) | (log_weights == 0))),
+        )
+
+    @property
+    def log(self) -> float:
+        return math.log(self.total / self.draws) if self.largest >= _NEGLIGIBLE else -math.inf
+
+    @property
+    def error(self) -> float:
+        if self.log == -math.inf:
+            return math.inf
+        return math.sqrt(max(self.squares / self.total**2 - 1 / self.draws, 0))
+
+    def is_made_up_by(self, constant: float) -> bool:
+        """Whether the draws agree that the mass is exp(-constant), even if none was left."""
+        if self.is_pure and not constant:
+            return self.total == self.draws
+        expected, top = self.draws * math.exp(-constant), self.largest or 1
+        variance = expected * max(top - expected / self.draws, 0)
+        slack = _NUM_ERRORS * math.sqrt(variance) + _TYPING_SLACK * expected + top
+        return abs(self.total - expected) <= slack and (self.total > 0 or constant > 0)
+
+
+def normalise(
+    model: Factors, cut_sites: list[str], improper: Collection[str], dialect: Dialect
+) -> Normaliser:
+    """`cut_sites` have transforms that cut their priors, and `improper` ones cannot be drawn."""
+    stepwise = {
+        name: model.is_observation(name) for name, x in model.varying.items() if x.is_stepwise
+    }
+    cuts = [name for name, is_observation in stepwise.items() if not is_observation]
+    # Where a prior is improper there is no mass to speak of, and the printout says so already.
+    cuts = [name for name in cuts + cut_sites if model.ancestors([name]).isdisjoint(improper)]
+    spare, unmended = sum(model.constants.values()), dict.fromkeys(cut_sites, math.nan)
+    notes = _note_likelihoods([name for name, x in stepwise.items() if x])
+    if not cuts:
+        return Normaliser(0.0, notes, spare, unmended)
+    needed = model.ancestors(cuts)
+    lifts = _lifts(model, needed)
+    size = sum(model.sizes[site] for site in needed)
+    batch = int(np.clip(_BATCH_NUMBERS // max(size, 1), 1, _BATCH_DRAWS))
+    if (batches := model.sampler(cuts + lifts, needed, batch)) is None:
+        cause = "It cannot be drawn from, or it depends on values that jit or vmap is tracing"
+        remedy = "Use a truncated distribution, or build the posterior outside jit and vmap."
+        return Normaliser(0.0, notes | _unmeasured(cuts, cause, remedy), spare, unmended)
+    *each, joint, lifted = _measure(batches, len(cuts))
+    masses = dict(zip(cuts, each, strict=True))
+    # A cut that was seen before, and that these draws do not show, has no constant to match.
+    unmended = {x: math.nan for x in cut_sites if x not in masses or masses[x].is_made_up_by(0)}
+
+    # A constant may normalise one cut or all, unless it is negative or the Jacobian of a logarithm.
+    with np.errstate(all="ignore"):
+        data = [np.asarray(y, float) for y in model.observed if is_concrete(y)]
+        jacobians = [-np.nansum(x) for y in data for x in (y, np.log(y))]
+    left = {x: c for x, c in model.constants.items() if not np.isclose(c, jacobians, 1e-5).any()}
+    wrong_sign = [x for x, c in left.items() if c < 0 and joint.total and joint.is_made_up_by(-c)]
+    left = {x: c for x, c in left.items() if c > 0}
+    for mass, names in itertools.product((joint, lifted), _subsets(left)):
+        if mass.is_made_up_by(by_hand := sum(left[name] for name in names)):
+            return Normaliser(0.0, notes | _note_trust(cuts, mass), spare - by_hand, unmended)
+    by_hand, doubts = 0.0, wrong_sign + lifts
+    for cut, mass in masses.items():
+        matches = (x for x in _subsets(left) if mass.is_made_up_by(sum(left[name] for name in x)))
+        if (own := next(matches, None)) is not None:
+            by_hand += sum(left.pop(name) for name in own)
+        elif cut in cut_sites and not dialect.measures_transforms:
+            unmended[cut] = mass.log if mass.error < _MAX_ERROR else math.nan
+        elif stepwise.get(cut, False) is None or not mass.is_pure:
+            doubts.append(cut)
+    if unmended:
+        return Normaliser(0.0, notes, spare - by_hand, unmended)
+    if joint.error > _MAX_ERROR:
+        cause = f"Only {joint.total:,.0f} of {joint.draws:,} prior draws are left"
+        remedy = (
+            "Choose a prior of which more is left, or add minus the log of its mass, which is "
+            f"log K! for K exchangeable entries in order: {dialect.add_constant.format('...')}."
+        )
+        return Normaliser(0.0, notes | _unmeasured(cuts, cause, remedy), spare - by_hand)
+    if doubts := doubts + list(left):
+        text = (
+            f"The prior has a mass of {math.exp(joint.log):.3g} under {_listed(cuts)}, but it is "
+            f"not clear what {_listed(doubts)} stands for, so nothing was renormalised. If the "
+            "prior is cut, drop any term that fails to normalise it, and add "
+            f"{dialect.add_constant.format(f'{-joint.log:.4f}')}. If the condition is an "
+            "observation, observe 1 from a Bernoulli distribution with it as the probability."
+        )
+        unclear = Check.literal("unclear_cut", text, Severity.DOUBTFUL).fires()
+        return Normaliser(0.0, notes | unclear, spare - by_hand)
+    constant = -joint.log - by_hand
+    text = (
+        f"The prior is cut by {_listed(cuts)}, which leaves {100 * math.exp(joint.log):.3g}% of "
+        f"its draws. It was renormalised by adding {constant:.3f} to the log density, and the "
+        "standard error allows for that."
+    )
+    note = Check.literal("measured_cut", text, Severity.NOTE).fires(logdensity_error=joint.error)
+    return Normaliser(constant, notes | note, spare - by_hand)
+
+
+def _lifts(model: Factors, needed: set[str]) -> list[str]:
+    """Smooth factors that are never negative, like the constant of a cut that a parent moves."""
+    names = [name for name, x in model.varying.items() if not x.is_stepwise and x.sites <= needed]
+    names = [name for name in names if is_concrete(model.varying[name].numbers)]
+    if not names or (batches := model.sampler(names, needed, _PILOT_DRAWS)) is None:
+        return []
+    columns = zip(names, batches(0).T, strict=True)
+    return [name for name, x in columns if (x > 0).any() and not (x < -1e-6).any()]
+
+
+def _measure(batches: Batches, num_cuts: int) -> list[_Mass]:
+    """Under each cut, under all of them, and under all with the further factors in a batch."""
+    masses = [_Mass()] * (num_cuts + 2)
+    for number in range(_MAX_BATCHES):
+        rows = batches(number)
+        with np.errstate(invalid="ignore", over="ignore"):
+            columns = [*rows.T[:num_cuts], rows[:, :num_cuts].sum(axis=1), rows.sum(axis=1)]
+        masses = [mass.add(column) for mass, column in zip(masses, columns, strict=True)]
+        if masses[-2].error < _GOAL and masses[-2].draws >= 1 / _GOAL:
+            break
+    return masses
+
+
+def _subsets(names: Collection[str]) -> Iterable[tuple[str, ...]]:
+    count = len(names)
+    sizes = range(count + 1) if count <= _MAX_CONSTANTS_COMBINED else (0, 1, count)
+    return [subset for size in sizes for subset in itertools.combinations(names, size)]
+
+
+def _listed(names: Iterable[str]) -> str:
+    return ", ".join(map(repr, names))
+
+
+def _unmeasured(cuts: list[str], cause: str, remedy: str) -> Findings:
+    text = (
+        f"The mass of the prior that is left by {_listed(cuts)} could not be measured, so the "
+        f"evidence is too low by its logarithm. {cause}. {remedy}"
+    )
+    return Check.literal("unmeasured_cut", text, Severity.DOUBTFUL).fires()
+
+
+def _note_trust(cuts: list[str], mass: _Mass) -> Findings:
+    if mass.error <= _MAX_ERROR:
+        return Findings()
+    text = f"Prior draws cannot confirm the constant for {_listed(cuts)}, so it is taken on trust."
+    return Check.literal("trusted_constant", text, Severity.NOTE).fires()
+
+
+def _note_likelihoods(names: list[str]) -> Findings:
+    if not names:
+        return Findings()
+    text = (
+        f"{_listed(names)} is taken for part of the likelihood, and counted as written. If it cuts "
+        "the prior instead, add minus the log of the mass that is left, as a constant."
+    )
+    return Check.literal("likelihood_factor", text, Severity.NOTE).fires()

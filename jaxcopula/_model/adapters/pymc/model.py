@@ -1,0 +1,118 @@
+"""Reading a PyMC model: its density and its transforms."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions import transforms
+from pymc.logprob.transforms import CircularTransform
+from pymc.logprob.utils import replace_rvs_by_values
+from pymc.model.transform.conditioning import change_value_transforms
+
+from jaxcopula._model.adapters.pymc.constants import missing_constant
+from jaxcopula._model.adapters.pymc.graphs import in_jax, with_checks
+from jaxcopula._model.adapters.pymc.host import compile_target
+from jaxcopula._model.adapters.pymc.measuring import is_entrywise
+from jaxcopula._model.adapters.sites import SiteCoordinates, Sites, trace_coordinates, trace_target
+from jaxcopula._model.prior import IMPROPER, Prior, cannot_sample
+from jaxcopula._model.target import Target
+from jaxcopula._model.transforms import Shape
+
+_PRIOR_ELEMENTS = 2**15
+
+
+def observations(model: Any) -> Iterator[np.ndarray]:
+    for variable in model.observed_RVs:
+        value = model.rvs_to_values[variable]
+        yield value.data if hasattr(value, "data") else value.eval(mode="FAST_COMPILE")
+
+
+def trace_pymc(
+    model: Any, start: Sites, log_constant: float, batch_size: int | None
+) -> tuple[Target, SiteCoordinates, dict[str, Shape]]:
+    """The target, the coordinates and each variable's shape. `start` gives the free shapes."""
+    variables = model.free_RVs
+    names = [variable.name for variable in variables]
+    free = [model.rvs_to_values[variable] for variable in variables]
+    values = [variable.type() for variable in variables]
+
+    unconstrained, log_jacobian = [], pt.constant(0.0)
+    for variable, value, free_value in zip(variables, values, free, strict=True):
+        transform, parameters = model.rvs_to_transforms[variable], variable.owner.inputs
+        unconstrained.append(value if transform is None else transform.forward(value, *parameters))
+        if transform is not None:
+            log_jacobian += transform.log_jac_det(free_value, *parameters).sum()
+
+    def of_sites(inputs: list[Any], outputs: list[Any]) -> Callable[[Sites], Any]:
+        function = in_jax(inputs, outputs)
+        return lambda sites: function(*(sites[name] for name in names)) if outputs else []
+
+    by_values = dict(zip(variables, values, strict=True))
+    try:
+        constrain = of_sites(free, model.replace_rvs_by_values([*variables, log_jacobian]))
+        unconstrain = of_sites(
+            values, replace_rvs_by_values(unconstrained, rvs_to_values=by_values)
+        )
+    except NotImplementedError as error:
+        raise ValueError(
+            f"The bounds of a variable are computed by an Op that has no JAX form ({error}). "
+            "Give that variable fixed bounds, and rescale it in a pm.Deterministic."
+        ) from error
+
+    def to_values(sites: Sites) -> tuple[Sites, Any]:
+        *constrained, total = constrain(sites)
+        return dict(zip(names, constrained, strict=True)), jnp.asarray(total)
+
+    shapes = {name: x.shape for name, x in jax.eval_shape(to_values, start)[0].items()}
+    coordinates = trace_coordinates(
+        to_values,
+        lambda sites: dict(zip(names, unconstrain(sites), strict=True)),
+        shapes=shapes,
+        free_shapes={name: np.shape(value) for name, value in start.items()},
+        entrywise_transforms=all(is_entrywise(model, variable) for variable in variables),
+    )
+    graph, layout = _log_density(model, log_constant), coordinates.layout
+    try:
+        log_density = of_sites(free, [graph])
+        target: Target = trace_target(lambda sites: log_density(sites)[0], layout, batch_size)
+    except (NotImplementedError, TypeError, IndexError):  # no JAX form, or shapes that vary
+        target = compile_target(graph, dict(zip(names, free, strict=True)), layout)
+    return target, coordinates, shapes
+
+
+def prior_of(model: Any, dimension: int, improper: bool) -> Prior:
+    """Drawn now, on the host: not every sampler has a JAX form, and the model may change later."""
+    if improper:
+        return Prior(why_unknown=IMPROPER)
+    count = int(np.clip(_PRIOR_ELEMENTS // max(dimension, 1), 32, 512))
+    try:
+        with np.errstate(all="ignore"):
+            draws = pm.draw(model.free_RVs, count, random_seed=0, mode="FAST_COMPILE")
+    except Exception as error:  # a distribution needs no sampler to serve in MCMC
+        return cannot_sample(error)
+    named = zip(model.free_RVs, draws, strict=True)
+    return Prior(draws={variable.name: jax.device_put(values) for variable, values in named})
+
+
+def _log_density(model: Any, log_constant: float) -> Any:
+    total = model.logp() + log_constant
+    for variable in model.basic_RVs:
+        if (constant := missing_constant(variable)) is not None:
+            # PyMC's terms are one for each independent copy.
+            copies = model.logp(variable, jacobian=False, sum=False)[0].size
+            total += copies * model.replace_rvs_by_values([constant])[0]
+    return with_checks([total])[0]
+
+
+def with_bounded_angles(model: Any) -> Any:
+    """PyMC lets an angle wind round the whole line, where its density has an infinite integral."""
+    angles = {
+        variable: transforms.Interval(-np.pi, np.pi)
+        for variable in model.free_RVs
+        if isinstance(model.rvs_to_transforms[variable], CircularTransform)
+    }
+    return change_value_transforms(model, angles) if angles else model

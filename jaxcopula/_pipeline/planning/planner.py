@@ -1,0 +1,293 @@
+"""Choosing a strategy for one posterior, stage by stage, from what the earlier stages show.
+
+Inside `jit` and `vmap` nothing can be looked at, so the strategy depends on shapes alone.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxcopula._model.posterior import Posterior
+from jaxcopula._model.target import has_gradient
+from jaxcopula._pipeline.annealing import Annealing
+from jaxcopula._pipeline.estimate import Estimate, estimate, evaluate_for, fit_proposal
+from jaxcopula._pipeline.neck import Funnel
+from jaxcopula._pipeline.planning import chains, funnels
+from jaxcopula._pipeline.planning.families import FamilyChoice
+from jaxcopula._pipeline.planning.limits import PROPOSALS_A_DRAW, Limits
+from jaxcopula._pipeline.stages import Cost, Stages
+from jaxcopula._pipeline.strategy import Options, Strategy
+from jaxcopula._pipeline.survey import Survey, draw, rows_from_prior, survey
+from jaxcopula._proposals.family import Family, Fit, misfit
+from jaxcopula._proposals.flow.family import FlowFamily, compile_flows_ahead
+from jaxcopula._results.text import LARGE_ERROR
+from jaxcopula._runtime.checks import Findings, Severity
+from jaxcopula._runtime.staging import is_eager
+from jaxcopula._sampling.bridge.independent import MIN_PROPOSALS
+from jaxcopula._sampling.bridge.proposals import Proposals, block_size
+from jaxcopula._sampling.tempering.sampler import Tempering
+from jaxcopula._sampling.tempering.smc import Sizes
+from jaxcopula._structure.modes.search import MAX_SHAPED_DIMENSION, Effort
+from jaxcopula._structure.modes.unvisited import completeness, thinned_rows
+from jaxcopula._structure.probe import Probe
+from jaxcopula._structure.symmetry.detection import find_symmetries
+from jaxcopula._structure.symmetry.moves import Space
+
+_LEAST_FOR_SYMMETRIES, _MOST_FOR_SYMMETRIES, _LEAST_FOR_CLIMBING = 1000, 4000, 3000
+_MOST_AUDITED, _AUDITED_IF_LARGE = 4096, 512
+LEAST_IN_A_NECK = 0.0015  # of the mass, well beyond the draws
+_COLLAPSED_COST = 16  # of an evaluation, in those of the whole density
+_MOST_EXTRA_MISFIT = 0.4  # in the variance of log f - log q, for an earlier fit to serve again
+# Costly proposals stop early, when the error is this small or when annealing will be needed anyway.
+_AMPLE_PRECISION, _AMPLE_A_PARAMETER, _BEYOND_PROPOSALS = (0.005, 0.02), 1.5e-6, 0.15
+
+
+class Attempt(NamedTuple):
+    strategy: Strategy
+    result: Estimate
+    is_final: bool = False  # whether no remedy may follow
+
+    @property
+    def found(self) -> dict[str, Any]:
+        return self.result.verdict.findings.values
+
+    @property
+    def error(self) -> float:
+        return float(np.nan_to_num(self.result.verdict.std_error, nan=np.inf))
+
+    def faults(self) -> set[str]:
+        serious = (Severity.DOUBTFUL, Severity.UNUSABLE)
+        checks = self.result.verdict.findings.checks
+        return {x.name for x in checks if x.severity in serious and self.found[x.name]}
+
+
+class Planner:
+    """Plans for one posterior.
+
+    Args:
+        key: A JAX key.
+        posterior: With or without draws.
+        options: The user's.
+        for_others: Whether other data sets will follow the strategy, so that it must allow for more.
+        known: Families to try first, each with the misfit at which it would do.
+        ample_error: An error below which more proposals are not worth their time.
+    """
+
+    def __init__(
+        self,
+        key: Array,
+        posterior: Posterior,
+        options: Options,
+        *,
+        for_others: bool = False,
+        known: Sequence[tuple[Family, float]] = (),
+        ample_error: float | None = None,
+    ) -> None:
+        self.key, self.posterior, self.options = key, posterior, options
+        self.for_others, self._known, self._ample_error = for_others, known, ample_error
+        self.can_decide = is_eager((key, posterior, options.target_error))
+        self.limits = Limits.of(options, posterior, self.can_decide)
+        self.probe = Probe(posterior.target)
+        self.notes = Findings()  # what the planning has found, which holds for every attempt
+        self._whole, self._collapsed, self._collapsed_cost = Stages(), Stages(), Cost()
+
+    def attempt(self, strategy: Strategy) -> Attempt:
+        result = estimate(self.key, self.posterior, strategy, self._run(strategy))
+        if strategy.funnel is not None:
+            self._collapsed_cost = result.cost
+        return Attempt(strategy, result)
+
+    def survey(self, strategy: Strategy) -> Survey:
+        return survey(self.key, self.posterior, strategy, self._run(strategy))
+
+    def fit_of(self, strategy: Strategy) -> Fit:
+        seen, run = self.survey(strategy), self._run(strategy)
+        return fit_proposal(seen, draw(self.key, seen, strategy, run), strategy, run)[1]
+
+    @property
+    def cost(self) -> Cost:
+        """All that has been spent, on every attempt and on planning."""
+        probes = self.probe.num_gradients
+        return self._whole.cost.plus(*self._collapsed_cost).plus(probes, probes * self.has_gradient)
+
+    def _run(self, strategy: Strategy) -> Stages:
+        return self._whole if strategy.funnel is None else self._collapsed
+
+    def add_cost(self, cost: Cost) -> None:
+        self._whole.cost = self._whole.cost.plus(*cost)
+
+    def set_empty_chains_aside(self) -> None:
+        """They are still climbed from, in case their mass was misjudged."""
+        if not self.can_decide or self.posterior.draws is None:
+            return
+        draws = np.asarray(self.posterior.draws)
+        empty, self.notes = chains.find_empty(self.probe, draws, self.limits.search // 4)
+        if len(empty):
+            prior = dataclasses.replace(self.posterior.prior, flat_starts=draws[empty, -1])
+            kept = np.delete(draws, empty, axis=0)
+            self.posterior = dataclasses.replace(self.posterior, draws=kept, prior=prior)
+            self._known = ()  # the folds have changed, so an earlier fit may have seen either
+
+    def first_strategy(self) -> Strategy:
+        posterior = self.posterior
+        if posterior.draws is None:
+            require_sampling(posterior)
+        else:
+            compile_flows_ahead(posterior.draws)
+        suspect = self.suspect if self.limits.may_collapse and self.has_gradient else None
+        if suspect is not None and suspect.has_one_mode and self._needs_collapsing(suspect):
+            return self.collapsing(suspect.funnel)
+        strategy = Strategy(
+            tempering=Tempering() if posterior.draws is None else None,
+            target_error=self.options.target_error,
+        )
+        if self.can_decide and self.limits.search >= _LEAST_FOR_SYMMETRIES:
+            space, draws = (
+                Space(posterior.coordinates, posterior.start),
+                self.survey(strategy).chains,
+            )
+            # Relatives are alike, so one run of tempering on its own would seem to favour some labels.
+            shape = (1, -1, draws.shape[-1]) if strategy.tempering else draws.shape
+            allowance = min(_MOST_FOR_SYMMETRIES, self.limits.search)
+            found = find_symmetries(self.probe, space, np.reshape(draws, shape), allowance)
+            strategy = strategy._replace(symmetries=found)
+        strategy = self.with_search(strategy)
+        if "search" in self.limits.charged:
+            spent = self.limits.search * bool(strategy.search)
+            if self.can_decide:
+                spent = sum(found.num_evaluations for found in self.survey(strategy).searches)
+            tests = 1024 * (strategy.symmetries is not None)
+            self.limits = self.limits.after("search", spent + self.probe.num_gradients + tests)
+        return self.with_proposals(strategy if strategy.tempering else self.with_family(strategy))
+
+    def with_search(self, strategy: Strategy) -> Strategy:
+        """Search more widely for as long as new peaks turn up."""
+        left = self.limits.search - self.probe.num_gradients * ("search" in self.limits.charged)
+        if left < _LEAST_FOR_CLIMBING or not self.has_gradient:
+            return strategy
+        dimension = len(self.posterior.start)
+        first = Effort.first(dimension, left)
+        wider = first.widened(dimension) if strategy.tempering and not self.limits.charged else None
+        efforts = strategy.search or ((wider or first),)
+        if strategy.funnel is not None:
+            dimension = _COLLAPSED_COST * len(strategy.funnel.is_scale)
+        elif wider is not None and efforts == (first,):
+            efforts = (*efforts, wider)
+        while self.limits.may_resample and (wider := efforts[-1].widened(dimension)):
+            seen = self.survey(strategy._replace(search=efforts))
+            if (peaks := seen.searches[-1].peaks) is None:
+                break
+            counts = [np.isfinite(x.peaks.log_masses).sum() for x in seen.searches if x.peaks]
+            is_growing = len(counts) > 1 and counts[-1] > counts[-2]
+            rows = thinned_rows(seen.chains)
+            if not (is_growing or completeness(peaks, efforts[-1].most_peaks, rows).search_on):
+                break
+            efforts = (*efforts, wider)
+        return strategy._replace(search=efforts)
+
+    def with_family(self, strategy: Strategy) -> Strategy:
+        seen, run = self.survey(strategy), self._run(strategy)
+        draws = draw(self.key, seen, strategy, run)
+        before = run.cost.num_evaluations
+
+        def fit_of(family: Family) -> Fit:
+            return self.fit_of(strategy._replace(family=family))
+
+        for family, usual in self._known if strategy.tempering is None else ():
+            if misfit(fit_of(family)) < usual + _MOST_EXTRA_MISFIT:
+                return strategy._replace(family=family)
+        probe, names = Probe(seen.target), self.posterior.coordinates.names
+        if strategy.funnel is not None:
+            names = tuple(names[index] for index in strategy.funnel.hierarchy.shared)
+        evaluated = functools.partial(evaluate_for, None, seen, draws, run)
+        choice = FamilyChoice(probe, names, evaluated, fit_of, self.limits.structure)
+        family = choice.choose(draws.chains.shape)
+        run.cost = run.cost.plus(probe.num_gradients, probe.num_gradients)
+        if self.can_decide:
+            fit_of(family)
+            spent = run.cost.num_evaluations - before - math.prod(draws.chains.shape[:2])
+            self.limits = self.limits.after("structure", spent)
+        return strategy._replace(family=family)
+
+    def with_proposals(self, strategy: Strategy) -> Strategy:
+        limits, family, goal = self.limits, strategy.family, self.options.target_error
+        dimension, is_flow = len(self.posterior.start), isinstance(family, FlowFamily)
+        # The audit's points count as proposals. A flow has less need of them: it cannot copy a cut.
+        audited = max(limits.proposals // (12 if is_flow else 6), 8)
+        audited = min(
+            audited, _MOST_AUDITED if dimension <= MAX_SHAPED_DIMENSION else _AUDITED_IF_LARGE
+        )
+        block = block_size(limits.proposals, dimension)
+        audited = max(audited // block, 1) * block
+        count, most = limits.proposals - audited, limits.all_proposals - audited
+        if self.options.num_proposals is None and family is None and goal is None:
+            most, goal = 4 * count, 0.001  # they cost little beside the tempering
+        elif self.options.num_proposals is None and family is not None:
+            if self._ample_error is not None and goal is None:
+                count, goal = max(count // 4, MIN_PROPOSALS), self._ample_error
+            elif not is_flow:
+                ample = float(np.clip(_AMPLE_A_PARAMETER * dimension, *_AMPLE_PRECISION))
+                count = max(limits.proposals // PROPOSALS_A_DRAW, MIN_PROPOSALS)
+                goal = ample if goal is None else goal
+        hopeless = _BEYOND_PROPOSALS if limits.annealing else np.inf
+        proposals = Proposals(count, most, goal, hopeless, 2.0 if family else 16.0)
+        if strategy.funnel is not None and self.options.num_proposals is None:
+            goal = 0.002 if self.options.target_error is None else 0.7 * goal
+            proposals, audited = proposals._replace(count=4096, most=2**16, goal=goal), 1024
+        strategy = strategy._replace(proposals=proposals, num_audited=audited)
+        anneals = limits.annealing and family is not None and not self.can_decide
+        return strategy._replace(annealing=self.annealing) if anneals else strategy
+
+    def collapsing(self, funnel: Funnel) -> Strategy:
+        count, goal = len(funnel.is_scale), self.options.target_error
+        funnel = funnel if goal is None else funnel._replace(goal=0.7 * goal)
+        sizes = Sizes(64, 0) if count <= 6 else Sizes(256, 1)
+        effort = Effort.first(count, 6000)
+        strategy = Strategy(funnel, None, (effort,), Tempering(sizes), target_error=goal)
+        return self.with_proposals(self.with_search(strategy))
+
+    def _needs_collapsing(self, suspect: funnels.Suspect) -> bool:
+        if self.posterior.draws is None:
+            return suspect.is_open
+        return suspect.share_missed > LEAST_IN_A_NECK or (self.for_others and suspect.is_open)
+
+    @functools.cached_property
+    def suspect(self) -> funnels.Suspect | None:
+        draws = self.posterior.draws
+        if draws is None:
+            draws = self._whole(rows_from_prior, self.key, self.posterior)
+        elif not (self.for_others or funnels.steepens_upward(self.probe, draws)):
+            return None
+        return funnels.examine(self.probe, self.posterior, draws)
+
+    @functools.cached_property
+    def has_gradient(self) -> bool:
+        posterior = self.posterior
+        if not self.can_decide or posterior.draws is None or not self.limits.search:
+            return has_gradient(posterior.target, posterior.start)
+        gradients = self.probe.sample(thinned_rows(posterior.draws)[::128][:8]).gradients
+        return bool(np.mean(np.isfinite(gradients).all(axis=1)) >= 0.5)
+
+    @functools.cached_property
+    def annealing(self) -> Annealing:
+        goal = self.options.target_error
+        return Annealing(LARGE_ERROR if goal is None else goal, self.limits.annealing)
+
+
+def require_sampling(posterior: Posterior) -> None:
+    """Refuse a posterior without draws if they cannot be made."""
+    if not posterior.prior.is_known:
+        raise ValueError(
+            "evidence needs posterior draws. This Posterior has none, and they cannot be made "
+            f"because {posterior.prior.why_unknown}, or pass draws to jc.from_draws or an adapter."
+        )
+    if (dimension := len(posterior.start)) > MAX_SHAPED_DIMENSION:
+        raise ValueError(
+            f"evidence makes draws of at most {MAX_SHAPED_DIMENSION} parameters, and this model "
+            f"has {dimension:,}. Sample it with NUTS, and pass the draws."
+        )

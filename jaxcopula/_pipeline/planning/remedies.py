@@ -1,0 +1,171 @@
+"""A plain call: plan, compute, and plan again for as long as some remedy applies.
+
+This is the only place that escalates. Each remedy takes the best attempt so far, and returns a
+better one or None. One that repairs a fault raises a flag that says so.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxcopula._model.posterior import Posterior
+from jaxcopula._pipeline.audit.modes import SEPARATE_MODES
+from jaxcopula._pipeline.neck import UNMEASURED_NECK
+from jaxcopula._pipeline.planning import chains, funnels
+from jaxcopula._pipeline.planning.planner import LEAST_IN_A_NECK, Attempt, Planner
+from jaxcopula._pipeline.strategy import Options
+from jaxcopula._results.text import LARGE_ERROR
+from jaxcopula._runtime.checks import Check, Findings, Severity
+from jaxcopula._runtime.random import folded_in
+from jaxcopula._sampling.tempering.sampler import Tempering
+from jaxcopula._structure.modes.unvisited import has_several_modes
+
+_MIXTURE_SUFFICES = 0.006  # above this error, the other families are tried
+
+LOST_MODE = Check(
+    "lost_mode",
+    "The posterior has several modes, and the estimate for all of them is below that for the "
+    "chains' own, so they were not all measured. Reparameterise, or sample each mode on its own.",
+)
+EMPTY_PEAK = Check(
+    "empty_peak",
+    "The search found a peak beyond the chains, but tempering showed that it holds next to no mass.",
+    Severity.NOTE,
+)
+
+
+def plan_and_estimate(key: Array, posterior: Posterior, options: Options, **hints: Any) -> Attempt:
+    """`hints` go to the planner."""
+    return best_attempt(Planner(key, posterior, options, **hints))
+
+
+def best_attempt(planner: Planner) -> Attempt:
+    planner.set_empty_chains_aside()
+    attempt = planner.attempt(planner.first_strategy())
+    for remedy in _REMEDIES if planner.can_decide else ():
+        if not (attempt.is_final or attempt.faults() & {"impossible_draw", "stray_draw"}):
+            attempt = remedy(planner, attempt) or attempt
+    findings = attempt.result.verdict.findings | planner.notes
+    if EMPTY_PEAK.name in findings.values:
+        findings = findings.repaired(unmeasured_mode=np.False_)
+    if planner.limits.search:
+        searched = findings.values.get("num_search_evaluations", 0) + planner.probe.num_gradients
+        findings |= Findings({"num_search_evaluations": searched})
+    verdict = attempt.result.verdict._replace(findings=findings)
+    return attempt._replace(result=attempt.result._replace(verdict=verdict, cost=planner.cost))
+
+
+def _unfold(planner: Planner, old: Attempt) -> Attempt | None:
+    """A symmetry that holds only in part is no symmetry, and its copies are sought as modes."""
+    if "broken_symmetry" not in old.faults():
+        return None
+    strategy = planner.with_search(old.strategy._replace(symmetries=None, search=()))
+    strategy = strategy if strategy.tempering else planner.with_family(strategy)
+    return planner.attempt(planner.with_proposals(strategy))
+
+
+def _follow_neck(planner: Planner, old: Attempt) -> Attempt | None:
+    """Collapse a funnel that only the first result, or its own draws, have shown to matter."""
+    if old.strategy.funnel is not None or not (
+        planner.limits.may_collapse and planner.has_gradient
+    ):
+        return None
+    suspect, posterior = planner.suspect, planner.posterior
+    is_poor = bool(old.faults()) or old.error > LARGE_ERROR / 2
+    if posterior.draws is None:
+        is_steep = funnels.steepens_upward(planner.probe, old.result.draws)
+        suspect = funnels.examine(planner.probe, posterior, old.result.draws) if is_steep else None
+    elif suspect is None and is_poor:
+        suspect = funnels.examine(planner.probe, posterior, posterior.draws)
+        suspect = suspect if suspect and suspect.is_bottomless else None
+    if suspect is None:
+        return None
+    matters = suspect.share_missed > LEAST_IN_A_NECK or (is_poor and suspect.is_bottomless)
+    if suspect.has_one_mode and matters:
+        new = planner.attempt(planner.collapsing(suspect.funnel))
+        new = _refit(planner, new) or new
+        if not new.faults() or (old.faults() and suspect.is_bottomless):
+            return new
+    is_hidden = suspect.is_bottomless and suspect.share_missed > 5 * LEAST_IN_A_NECK
+    planner.notes |= UNMEASURED_NECK.fires(np.bool_(is_hidden))
+    return None
+
+
+def _resample(planner: Planner, old: Attempt) -> Attempt | None:
+    """Make new draws if the chains missed a mode, or weighed the modes wrongly."""
+    if old.strategy.tempering or not (planner.limits.may_resample and old.strategy.search):
+        return None
+    faults, found = old.faults(), planner.survey(old.strategy).searches[-1]
+    several = has_several_modes(found)
+    is_unmixed = bool(faults & {"not_mixed", "draws_mismatch", "missed_mass"}) and several
+    # One fit to several modes leaves their shares to the draws, which is also when it is imprecise.
+    is_needed = bool(old.found["unvisited_share"]) or is_unmixed
+    if found.peaks is None or not (is_needed or (several and old.error > _MIXTURE_SUFFICES)):
+        return None
+    strategy = planner.with_search(old.strategy._replace(tempering=Tempering(), family=None))
+    new = planner.attempt(planner.with_proposals(strategy))
+    gain = float(new.result.verdict.log_evidence) - float(old.result.verdict.log_evidence)
+    noise = 4 * math.hypot(new.error, old.error) + 0.005
+    if not is_needed:
+        if new.faults() or not new.error < old.error:
+            return None
+        is_unmixed = abs(gain) > noise
+    if faults <= {"unmeasured_mode"} and is_needed:
+        if not new.found["missed_modes"] and not gain > noise and not new.faults():
+            planner.notes |= EMPTY_PEAK.fires(np.True_)
+            return None
+        planner.notes |= LOST_MODE.fires(np.bool_(gain < -noise - 0.02))
+    planner.notes |= SEPARATE_MODES.fires(is_unmixed & ~new.found["missed_modes"])
+    # At a boundary of the support the audit does not count Stein's identity, for or against.
+    if "draws_mismatch" in faults and new.found["fails_stein_identity"]:
+        names = "draws_mismatch", "mismatch_score", "mismatch_parameter"
+        planner.notes |= old.result.verdict.findings.only(*names)
+    return new
+
+
+def _sum_modes(planner: Planner, old: Attempt) -> Attempt | None:
+    """Where new draws cannot be made, bridge the chains in each far-apart mode on their own."""
+    if old.strategy.tempering or not planner.limits.may_resample or "not_mixed" not in old.faults():
+        return None
+    seen = planner.survey(old.strategy)
+    if len(groups := chains.separate_groups(np.asarray(seen.chains))) < 2:
+        return None
+    results = []
+    for number, group in enumerate(groups):
+        draws, key = np.asarray(seen.chains)[group], folded_in(planner.key, 2**30 + number)
+        part = dataclasses.replace(planner.posterior, target=seen.target, draws=draws)
+        results.append(plan_and_estimate(key, part, planner.options._replace(search=False)).result)
+        planner.add_cost(results[-1].cost)
+    result = chains.summed(groups, results)
+    of_search = "unmeasured_mode", "symmetric", "log_num_copies", "broken_symmetry", "num_starts"
+    planner.notes |= old.result.verdict.findings.only(*of_search)
+    return Attempt(old.strategy, result, is_final=True)
+
+
+def _refit(planner: Planner, old: Attempt) -> Attempt | None:
+    """Try the other families on tempered draws, if their mixture is not close."""
+    if old.strategy.family is not None or old.strategy.tempering is None:
+        return None
+    error = math.hypot(old.found["posterior_error"], old.found["proposal_error"])
+    is_precise = error <= (planner.options.target_error or _MIXTURE_SUFFICES)
+    if is_precise and not old.faults() & {"poor_overlap", "draws_mismatch", "missed_mass"}:
+        return None
+    new = planner.attempt(planner.with_proposals(planner.with_family(old.strategy)))
+    new = _anneal(planner, new) or new
+    return new if (len(new.faults()), new.error) < (len(old.faults()), old.error) else None
+
+
+def _anneal(planner: Planner, old: Attempt) -> Attempt | None:
+    strategy, annealing = old.strategy, planner.annealing
+    if not planner.limits.annealing or strategy.family is None or strategy.annealing is not None:
+        return None
+    may_be_needed = planner.for_others and old.error > annealing.goal / 4
+    if not (may_be_needed or annealing.is_needed(old.result.verdict)):
+        return None
+    return planner.attempt(strategy._replace(annealing=annealing))
+
+
+_REMEDIES = _unfold, _follow_neck, _resample, _sum_modes, _refit, _anneal

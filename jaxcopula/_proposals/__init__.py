@@ -1,0 +1,1 @@
+"""Normalised densities in flat coordinates, each beside the code that fits it."""

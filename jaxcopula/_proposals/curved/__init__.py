@@ -1,0 +1,1 @@
+"""A copula with free margins, after straightening thin ridges."""

@@ -1,0 +1,1 @@
+"""A t copula, deepened into a flow."""

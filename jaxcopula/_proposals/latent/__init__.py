@@ -1,0 +1,1 @@
+"""Many latent variables, given a few shared parameters."""

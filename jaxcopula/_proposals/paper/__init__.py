@@ -1,0 +1,1 @@
+"""The normals and the copulas of the paper."""

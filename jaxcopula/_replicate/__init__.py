@@ -1,6 +1,0 @@
-"""Many runs of one random function: batched, sharded over devices and hosts, and resumable."""
-
-from jaxcopula._replicate.checkpoint import load_replicates
-from jaxcopula._replicate.run import replicate
-
-__all__ = ["load_replicates", "replicate"]

@@ -1,0 +1,1 @@
+"""What an estimator returns, and all that is done with it: printing, comparing and storing."""

@@ -1,0 +1,155 @@
+"""The output of every estimator, and the host layer that announces its faults."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcopula._model.coordinates import Coordinates
+from jaxcopula._model.posterior import Posterior
+from jaxcopula._proposals.base import Density
+from jaxcopula._results.approximation import Approximation
+from jaxcopula._results.text import describe
+from jaxcopula._runtime.checks import Check, Findings, Severity, raise_if_unusable, warn
+from jaxcopula._runtime.staging import is_concrete, light, pytree_dataclass, static_field
+
+NOT_FINITE = Check(
+    "not_finite",
+    "The estimate is not a finite number. Check that the log density is finite near the draws or "
+    "the mode, and that the posterior is proper.",
+)
+COARSE_DTYPE = Check(
+    "coarse_dtype",
+    "A log density of this size is rounded by about {rounding_error:.2g} in this dtype, which "
+    'blurs the estimate. Use float64: jax.config.update("jax_enable_x64", True).',
+)
+_MAX_ROUNDING_ERROR = 0.05
+EVIDENCE_SCOPE = "jaxcopula_evidence"  # names its operations in a trace, and in a profile
+
+
+@pytree_dataclass
+class Evidence:
+    """An estimate of a log marginal likelihood. Print it for the verdict and what to do next.
+
+    It is an immutable pytree: under `vmap`, each array gains a batch axis.
+
+    Attributes:
+        log_evidence: The natural logarithm of the marginal likelihood.
+        std_error: Its Monte Carlo standard error, or NaN where the method has a bias that it
+            cannot measure.
+        reliable: False if any check found cause for doubt.
+        diagnostics: The flags of all checks, and the numbers behind them.
+        approximation: The density that was fitted to the posterior, or None if there is none,
+            as in a result that was loaded from a file.
+        method: The name of the estimator.
+        draws: The posterior draws that `evidence` made, if it was given none or found modes that
+            they lacked: a position whose leaves have the shape (run, draw, ...). Otherwise None.
+            They are not saved to a file.
+    """
+
+    log_evidence: Array
+    std_error: Array
+    reliable: Array
+    diagnostics: dict[str, Any]
+    approximation: Approximation | None
+    data_fingerprint: Array
+    method: str = static_field()
+    checks: tuple[Check, ...] = static_field()
+    parameter_names: tuple[str, ...] = static_field()
+    draws: Any = None
+
+    @property
+    def messages(self) -> list[str]:
+        """What the checks found and what to do about it, the most serious first."""
+        if np.ndim(self.log_evidence):
+            raise ValueError(
+                "This is a batch of results. Pick one with jax.tree.map(lambda x: x[i], results)."
+            )
+        return Findings(self.diagnostics, self.checks).messages(self.parameter_names)
+
+    def __repr__(self) -> str:
+        return describe(self)
+
+
+def conclude(
+    method: str,
+    posterior: Posterior,
+    log_evidence: Array,
+    *,
+    density: Density,
+    findings: Findings,
+    std_error: Array | None = None,
+    draws: Array | None = None,
+    source: str | None = None,
+) -> Evidence:
+    """The last step of an estimator. Leave `std_error` out if the method cannot measure it."""
+    result = announce(
+        method,
+        log_evidence,
+        std_error,
+        posterior.findings | findings,
+        Approximation(density, posterior.coordinates, posterior.start),
+        posterior.coordinates.names,
+        posterior.data_fingerprint,
+        source,
+    )
+    if draws is None:
+        return result
+    return dataclasses.replace(result, draws=_positions(posterior.coordinates, draws))
+
+
+@light
+def _positions(coordinates: Coordinates, draws: Array) -> Any:
+    return jax.vmap(jax.vmap(coordinates.constrain))(draws)[0]
+
+
+def announce(
+    method: str,
+    log_evidence: Array,
+    std_error: Array | None,
+    findings: Findings,
+    approximation: Approximation | None = None,
+    parameter_names: tuple[str, ...] = (),
+    data_fingerprint: Any = None,
+    source: str | None = None,
+) -> Evidence:
+    """Build the result; on concrete values, raise if it is unusable and warn once if doubtful."""
+    std_error, numerical = _check_number(
+        log_evidence, std_error, findings.values.get("logdensity_error", 0.0)
+    )
+    findings |= numerical
+    raise_if_unusable(findings, parameter_names)
+    if is_concrete(findings) and (
+        messages := findings.messages(parameter_names, Severity.DOUBTFUL, Severity.CAUTION)
+    ):
+        warn(f"{source or method}: " + "\n".join(messages))
+    fingerprint: Any = np.uint32(0) if data_fingerprint is None else data_fingerprint
+    return Evidence(
+        log_evidence,
+        std_error,
+        findings.is_reliable(),
+        findings.values,
+        approximation,
+        fingerprint,
+        method,
+        findings.checks,
+        parameter_names,
+    )
+
+
+@light
+def _check_number(
+    log_evidence: Array, std_error: Array | None, density_error: Array
+) -> tuple[Array, Findings]:
+    rounding = jnp.finfo(log_evidence.dtype).eps * jnp.abs(log_evidence)
+    finite = jnp.isfinite(log_evidence)
+    if std_error is None:
+        std_error = jnp.full_like(log_evidence, jnp.nan)
+    else:
+        std_error = jnp.sqrt(std_error**2 + rounding**2 + density_error**2).astype(rounding.dtype)
+        finite &= jnp.isfinite(std_error)
+    coarse = COARSE_DTYPE.fires(finite & (rounding > _MAX_ROUNDING_ERROR), rounding_error=rounding)
+    return std_error, NOT_FINITE.fires(~finite) | coarse

@@ -1,0 +1,154 @@
+"""Results as versioned JSON, so that models fitted on different days can be compared."""
+
+import json
+import os
+import string
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcopula._results.bayes_factor import as_evidence
+from jaxcopula._results.comparison import Comparison
+from jaxcopula._results.evidence import Evidence
+from jaxcopula._runtime.checks import Check, Severity
+from jaxcopula._runtime.files import write_atomically
+from jaxcopula._runtime.staging import is_concrete
+
+FORMAT = "jaxcopula.evidence"
+VERSION = 1
+
+# Each array of an Evidence, with the kinds of dtype that it may have.
+_ARRAYS = {"log_evidence": "f", "std_error": "f", "reliable": "b", "data_fingerprint": "iu"}
+_DAMAGE = (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError)
+
+
+def save(path: str | os.PathLike[str], results: Evidence | Mapping[str, Evidence]) -> None:
+    """Write a result, a batch of results, or a dict of named results to a JSON file.
+
+    Everything is kept but `approximation` and `draws`. The file is replaced in one step, so an
+    interrupted save leaves the old one whole.
+
+    Raises:
+        ValueError: `path` holds something that `load` cannot read, which is never overwritten.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(
+            f"The path comes first, not a {type(path).__name__}: jc.save(path, result)."
+        )
+    if isinstance(results, Comparison):
+        raise TypeError("Save the dict of results that was compared, or use comparison.to_csv().")
+    if not is_concrete(results):
+        raise TypeError("A result cannot be saved inside jit or vmap. Return it, then save it.")
+    document: dict[str, Any] = {"format": FORMAT, "version": VERSION}
+    if isinstance(results, Mapping):
+        document["results"] = {str(name): _encode(x, repr(name)) for name, x in results.items()}
+        if len(document["results"]) != len(results):
+            raise ValueError(f"The names {list(results)} are not all different as text.")
+    else:
+        document["result"] = _encode(results, "to save")
+    destination = Path(path).resolve()  # write through a symbolic link, not over it
+    if not destination.parent.is_dir():
+        raise FileNotFoundError(f"The folder {destination.parent} does not exist. Create it first.")
+    if destination.exists() and destination.stat().st_size:
+        try:
+            load(destination)
+        except ValueError as error:
+            raise ValueError(f"{error} Save under another name, or delete it first.") from None
+    content = (json.dumps(document, allow_nan=False) + "\n").encode()
+    write_atomically(destination, lambda file: file.write(content))
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read what `save` wrote: an `Evidence`, or a dict of them. No code in the file can run.
+
+    The arrays are NumPy's, so float64 results keep their precision whatever JAX's setting.
+
+    Raises:
+        ValueError: The file is damaged, or is of a newer format.
+    """
+    content = Path(path).read_bytes()
+    try:
+        document = json.loads(content)
+        if document["format"] != FORMAT or type(version := document["version"]) is not int:
+            raise ValueError("it has no jaxcopula format and version")
+        if version == VERSION and "results" in document:
+            return {name: _decode(entry) for name, entry in document["results"].items()}
+        if version <= VERSION:
+            _require(version == VERSION, f"there is no format {version}")
+            return _decode(document["result"])
+    except _DAMAGE as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
+        raise ValueError(
+            f"{path} is damaged, or is not a jaxcopula result file ({cause}). It was left as it is."
+        ) from error
+    raise ValueError(
+        f"{path} is in the newer format {version}, and this jaxcopula reads format {VERSION}. "
+        "Upgrade jaxcopula to read it. It was left as it is."
+    )
+
+
+def _encode(result: Any, name: str) -> dict[str, Any]:
+    result = as_evidence(result, f"The result {name}")
+    return {
+        "method": result.method,
+        **{field: _encode_array(getattr(result, field)) for field in _ARRAYS},
+        "parameter_names": result.parameter_names,
+        "checks": [
+            {"name": check.name, "severity": check.severity.value, "message": check.message}
+            for check in result.checks
+        ],
+        "diagnostics": {key: _encode_array(value) for key, value in result.diagnostics.items()},
+    }
+
+
+def _encode_array(value: Any) -> dict[str, Any]:
+    array = np.asarray(value)
+    entries = array.astype(object)
+    if array.dtype.kind == "f":  # JSON has no NaN or infinity
+        entries = np.where(np.isfinite(array), entries, array.astype(str).astype(object))
+    return {"dtype": array.dtype.name, "value": entries.tolist()}
+
+
+def _decode(entry: Mapping[str, Any]) -> Evidence:
+    arrays: Any = {field: _decode_array(entry[field], kinds) for field, kinds in _ARRAYS.items()}
+    diagnostics = {key: _decode_array(x, "biuf") for key, x in entry["diagnostics"].items()}
+    checks = [Check(x["name"], x["message"], Severity(x["severity"])) for x in entry["checks"]]
+    method, names = entry["method"], tuple(entry["parameter_names"])
+    _require(all(isinstance(text, str) for text in (method, *names)), "a name is not text")
+
+    batch = arrays["log_evidence"].shape
+    flags = [diagnostics[check.name] for check in checks]
+    _require(all(x.shape == batch for x in [*arrays.values(), *flags]), "its shapes disagree")
+    _require(not np.any(arrays["std_error"] < 0), "its standard error is negative")
+    for check in checks:
+        # A message may quote diagnostics by name, and reach nothing else.
+        for _, field, spec, _ in string.Formatter().parse(check.message):
+            plain = field is None or (field.isidentifier() and field in diagnostics)
+            _require(plain and "{" not in (spec or ""), f"the message of {check.name!r} is faulty")
+    result = Evidence(
+        **arrays,
+        diagnostics=diagnostics,
+        approximation=None,
+        method=method,
+        checks=tuple(checks),
+        parameter_names=names,
+    )
+    repr(jax.tree.map(lambda x: x[(0,) * len(batch)], result))  # what loads can also be printed
+    return result
+
+
+def _decode_array(entry: Mapping[str, Any], kinds: str) -> np.ndarray:
+    dtype = np.dtype(str(entry["dtype"]))
+    _require(dtype.kind in kinds, f"an array has the wrong type {dtype}")
+    allowed = {"b": (bool,), "f": (int, float, str)}.get(dtype.kind, (int,))
+    entries = np.array(entry["value"], dtype=object)
+    _require(all(type(x) in allowed for x in entries.flat), f"an entry is not of type {dtype}")
+    return np.array(entry["value"], dtype=dtype)
+
+
+def _require(condition: bool, fault: str) -> None:
+    if not condition:
+        raise ValueError(fault)

@@ -1,0 +1,1 @@
+"""What everything else runs on: compiling, tracing, loops, numerics, checks and files."""

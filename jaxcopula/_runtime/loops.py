@@ -1,0 +1,97 @@
+"""Loops that run on the host for concrete values, and are compiled inside `jit`.
+
+On the host, the stages that a loop calls stay separate compilation units, which a second model
+reuses, and the loop may call a density that JAX cannot trace.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcopula._runtime.staging import is_eager
+from jaxcopula._runtime.threads import side_by_side, stop_if_abandoned
+
+_CHUNK_ELEMENTS = 2**19
+
+
+def repeat(count: Any, body: Callable[[Any], Any], state: Any) -> Any:
+    if not is_eager((count, state)):
+        return jax.lax.fori_loop(0, count, lambda _, state: body(state), state)
+    for _ in range(count):
+        state = body(state)
+    return state
+
+
+def repeat_while(condition: Callable[[Any], Array], body: Callable[[Any], Any], state: Any) -> Any:
+    if not is_eager(state):
+        return jax.lax.while_loop(condition, body, state)
+    while condition(state):
+        stop_if_abandoned()
+        state = body(state)
+    return state
+
+
+def either(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+    if not is_eager(condition):
+        return jax.lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()
+
+
+def map_each(function: Callable[..., Any], items: list[Any], *shared: Any) -> list[Any]:
+    """`[function(item, *shared) for item in items]`, for pytrees that are alike."""
+    if is_eager((items, shared)):
+        return [function(item, *shared) for item in items]
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *items)
+    results = jax.lax.map(lambda item: function(item, *shared), stacked)
+    return [jax.tree.map(lambda leaf, i=i: leaf[i], results) for i in np.arange(len(items))]
+
+
+def map_at_once(function: Callable[..., Any], items: list[Any], *shared: Any) -> list[Any]:
+    """As `map_each`, but on the host each item has a thread."""
+    if is_eager((items, shared)):
+        return side_by_side(function, items, *shared)
+    return map_each(function, items, *shared)
+
+
+def arrays_for(tree: Any) -> Any:
+    """NumPy where it will do, since it has nothing to compile, and otherwise `jax.numpy`."""
+    return np if is_eager(tree) else jnp
+
+
+def chunk_size(dimension: int) -> int:
+    """Rows to work on at once, so that memory does not grow with the number of rows."""
+    return 1 << int(np.clip(np.log2(_CHUNK_ELEMENTS / dimension), 5, 8))
+
+
+def in_chunks(
+    function: Callable[[Any, Any], Any], shared: Any, rows: Any, size: int | None = None
+) -> Any:
+    """`function(shared, rows)` for a pytree of rows, whose first leaf is (row, dimension).
+
+    Every chunk has one shape, so the function compiles once. Eager results are NumPy's.
+    """
+    count, dimension = jax.tree.leaves(rows)[0].shape
+    size = size or chunk_size(dimension)
+    eager = is_eager((shared, rows))
+    if not eager:  # there is no program to share, so the chunks need only be even
+        if count <= size:
+            return function(shared, rows)
+        size = -(-count // -(-count // size))
+    indices = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+    if not eager:
+        chunks = jax.tree.map(lambda leaf: leaf[indices], rows)
+        stacked = jax.lax.map(lambda chunk: function(shared, chunk), chunks)
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], stacked)
+    rows, results = jax.tree.map(np.asarray, rows), None
+    for chunk in indices:
+        part = function(shared, jax.tree.map(operator.itemgetter(chunk), rows))
+        if results is None:
+            results = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), part)
+        for whole, leaf in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
+            whole[chunk] = leaf
+    return results

@@ -1,0 +1,1 @@
+"""Making draws, and getting an evidence from draws and a proposal."""

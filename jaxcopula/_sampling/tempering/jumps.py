@@ -1,0 +1,154 @@
+"""Giving each mode its right share of the particles, by jumps to draws from a mixture.
+
+Tempering can lose a narrow mode, or misweigh one. The mixture also has a component at every peak
+and every chain that is known, and a Metropolis jump to it leaves the posterior invariant. So a
+component that is poor or empty does no harm, and one with mass soon fills.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcopula._model.target import Target
+from jaxcopula._proposals.halves import fold_rows
+from jaxcopula._proposals.mixture.density import Mixture
+from jaxcopula._proposals.mixture.family import refit, with_weights
+from jaxcopula._runtime import loops
+from jaxcopula._runtime.staging import compiled, light
+from jaxcopula._sampling.tempering.moves import Kernel, evaluated, suited_to, times_each, where
+from jaxcopula._sampling.tempering.smc import (
+    NUM_RUNS,
+    Population,
+    Sizes,
+    crossed,
+    fresh_noise,
+    moved,
+    populate,
+    spend,
+)
+from jaxcopula._structure.probe import Sample
+
+_JUMPS_A_SNAPSHOT = 2
+_EVEN_SHARE = 0.1  # of the jumps go to every component alike, whatever it seems to weigh
+
+
+class Stirred(NamedTuple):
+    population: Population
+    mixture: Mixture  # fitted to the runs of the second fold
+    draws: Array  # (run, particle, snapshot, dimension)
+    log_densities: Array
+    log_masses: Array  # (component,): sums of the importance weights of this round's jumps
+
+
+def settle(
+    key: Array, target: Target, population: Population, seeds: Mixture, sizes: Sizes
+) -> tuple[Mixture, Array]:
+    """Let particles spread from each seed, to learn the shape of its mode. Also give the cost."""
+    key, noise = fresh_noise(key, population.particles.points.shape, seeds.means.dtype)
+    kernel, points = _sow(noise, population.kernel, seeds)
+
+    def snapshot(state: Stirred) -> Stirred:
+        return _recorded(state._replace(population=moved(target, state.population, 2)))
+
+    state = _blank(populate(key, target, kernel, points), seeds, sizes.num_snapshots)
+    state = loops.repeat(sizes.num_snapshots + 1, snapshot, state)
+    return _settled(seeds, state.draws, state.log_densities), state.population.num_gradients
+
+
+def stir(target: Target, population: Population, mixture: Mixture, sizes: Sizes) -> Stirred:
+    def jump(state: Stirred) -> Stirred:
+        noise, population = spend(state.population, 1)
+        proposal, points = _propose(noise, state.mixture, state.log_masses)
+        noise, population = spend(population, 0)
+        state = state._replace(population=population)
+        return _jumped(state, proposal, evaluated(target, points), noise)
+
+    def snapshot(state: Stirred) -> Stirred:
+        state = loops.repeat(_JUMPS_A_SNAPSHOT, jump, state)
+        population = moved(target, crossed(target, state.population, sizes), 1)
+        return _recorded(state._replace(population=population))
+
+    def one_round(state: Stirred) -> Stirred:
+        return _refitted(loops.repeat(sizes.num_snapshots, snapshot, state))
+
+    return loops.repeat(
+        sizes.num_rounds, one_round, _blank(population, mixture, sizes.num_snapshots)
+    )
+
+
+@light(static_argnames="count")
+def _blank(population: Population, mixture: Mixture, count: int) -> Stirred:
+    points, values, _ = population.particles
+    draws = jnp.repeat(points[:, :, None], count, axis=2)
+    log_densities = jnp.repeat(values[:, :, None], count, axis=2)
+    unknown = jnp.full_like(mixture.log_weights, -jnp.inf)
+    return Stirred(population, mixture, draws, log_densities, unknown)
+
+
+@light
+def _recorded(state: Stirred) -> Stirred:
+    def pushed(old: Array, new: Array) -> Array:
+        return jnp.concatenate([old[:, :, 1:], new[:, :, None]], axis=2)
+
+    points, values, _ = state.population.particles
+    return state._replace(
+        draws=pushed(state.draws, points), log_densities=pushed(state.log_densities, values)
+    )
+
+
+@light
+def _sow(noise: Array, kernel: Kernel, seeds: Mixture) -> tuple[Kernel, Array]:
+    in_use = jnp.isfinite(seeds.log_weights)
+    turns = jnp.arange(len(kernel.colourings)) % jnp.maximum(jnp.sum(in_use), 1)
+    chosen, dimension = jnp.argsort(-seeds.log_weights)[turns], seeds.means.shape[1]
+    offsets = 0.7 * times_each(noise[..., 2:], seeds.colourings[chosen])
+    points = seeds.means[chosen, None] + offsets.reshape(len(chosen), -1, dimension)
+    log_step = jnp.full_like(kernel.log_step, -0.5 - math.log(dimension) / 4)
+    kernel = kernel._replace(colourings=seeds.colourings[chosen], log_step=log_step)
+    return kernel, points.reshape(offsets.shape)
+
+
+@light
+def _settled(seeds: Mixture, draws: Array, log_densities: Array) -> Mixture:
+    rows = jnp.where(jnp.isfinite(log_densities)[..., None], draws, draws[0, 0, 0])
+    # The particles were dealt out evenly, so their counts say nothing of the weights.
+    return with_weights(refit(seeds, rows.reshape(-1, rows.shape[-1])), seeds.log_weights)
+
+
+@compiled
+def _propose(noise: Array, mixture: Mixture, log_masses: Array) -> tuple[Mixture, Array]:
+    in_use = jnp.isfinite(mixture.log_weights)
+    fitted, weighed = jnp.exp(mixture.log_weights), jnp.nan_to_num(jax.nn.softmax(log_masses))
+    weights = (1 - _EVEN_SHARE) / 2 * (fitted + weighed) + _EVEN_SHARE * in_use / jnp.sum(in_use)
+    proposal = with_weights(mixture, jnp.log(weights))
+    points = proposal.push(noise.reshape(-1, noise.shape[-1]))
+    return proposal, points.reshape(*noise.shape[:2], -1)
+
+
+@compiled
+def _jumped(state: Stirred, proposal: Mixture, new: Sample, noise: Array) -> Stirred:
+    old, log_uniforms = state.population.particles, jnp.log(jax.scipy.special.ndtr(noise[..., 0]))
+    both = jnp.stack([new.points, old.points]).reshape(-1, old.points.shape[-1])
+    scores = proposal.log_weights[:, None] + proposal.component_log_probs(both)
+    log_q = jax.nn.logsumexp(scores, axis=0)
+    ratios = jnp.stack([new.log_densities, old.log_densities]).ravel() - log_q
+    new_ratios, old_ratios = ratios.reshape(2, *log_uniforms.shape)
+    particles = where(log_uniforms < new_ratios - old_ratios, new, old)
+    shared_out = (scores + (ratios - log_q))[:, : log_uniforms.size]
+    log_masses = jnp.logaddexp(state.log_masses, jax.nn.logsumexp(shared_out, axis=1))
+    population = state.population._replace(particles=particles)
+    return state._replace(population=population, log_masses=log_masses)
+
+
+@light
+def _refitted(state: Stirred) -> Stirred:
+    runs = state.draws.reshape(NUM_RUNS, -1, state.draws.shape[-1])
+    population = state.population
+    return state._replace(
+        population=population._replace(kernel=suited_to(population.kernel, population.particles)),
+        mixture=refit(state.mixture, fold_rows(runs, 2)[1]),
+        log_masses=jnp.full_like(state.log_masses, -jnp.inf),
+    )

@@ -1,0 +1,169 @@
+"""Making draws of a whole posterior.
+
+Tempering finds the wide modes and climbing the narrow ones. Jumps then weigh them all.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcopula._model.target import Target, evaluate_rows
+from jaxcopula._proposals.family import Evaluated
+from jaxcopula._proposals.halves import fold_rows
+from jaxcopula._proposals.mixture.density import Mixture
+from jaxcopula._proposals.mixture.family import clustered, from_moments, joined, refit
+from jaxcopula._runtime import loops
+from jaxcopula._runtime.checks import Findings, raise_if_unusable
+from jaxcopula._runtime.random import folded_in
+from jaxcopula._runtime.staging import light
+from jaxcopula._sampling.tempering.checks import check_arrival
+from jaxcopula._sampling.tempering.jumps import Stirred, settle, stir
+from jaxcopula._sampling.tempering.moves import evaluated, suited_to
+from jaxcopula._sampling.tempering.reference import Reference
+from jaxcopula._sampling.tempering.smc import NUM_RUNS, Population, Sizes, temper
+from jaxcopula._structure.modes.peaks import Peaks
+from jaxcopula._structure.modes.search import Search
+from jaxcopula._structure.probe import Sample
+from jaxcopula._structure.symmetry.folding import Folding
+
+_CHAIN_ROWS_FITTED = 1024
+_PARTICLES_A_PARAMETER = 16  # of a component
+_MOST_WITHOUT_A_GUARD, _GUARD_SHARE = 16, 0.2
+
+
+class Draws(NamedTuple):
+    """The draws that are bridged. If the user gave them, the other fields are empty."""
+
+    chains: Any  # (chain or run, draw, dimension)
+    evaluated: Evaluated | None = None
+    mixture: Mixture | None = None  # fitted to the runs of the second fold
+    particles: Any = None  # as the tempering left them
+    population: Population | None = None
+    chains_fit: Mixture | None = None  # to the chains that these draws replace
+    findings: Findings = Findings()
+    num_gradients: Any = 0
+
+
+class Tempering(NamedTuple):
+    sizes: Sizes = Sizes()
+
+    def temper(self, key: Array, target: Target, reference: Reference) -> Population:
+        population = temper(key, target, reference, self.sizes)
+        raise_if_unusable(check_arrival(population), ())
+        return population
+
+    def draw(
+        self,
+        key: Array,
+        target: Target,
+        population: Population,
+        folding: Folding | None,
+        found: Search | None,
+        chains: Any,
+    ) -> Draws:
+        """`chains` are the user's. They and the peaks that were `found` seed the jumps."""
+        points, xp = population.particles.points, loops.arrays_for((key, population))
+        points = points if folding is None else jax.device_put(folding.gather(points))
+        findings = check_arrival(population)
+        population = _at_posterior(population, evaluated(target, points))
+        count = len(population.rows.points) // (_PARTICLES_A_PARAMETER * points.shape[-1])
+        mixture = _clusters(folded_in(key, 0), population.rows, int(np.clip(count, 1, 16)))
+        seeds = [] if found is None or found.peaks is None else _seeds(found.peaks)
+        chains_fit, spent = None, 0
+        if chains is not None:
+            chains_fit = _fit_chains(folded_in(key, 1), target, xp.asarray(chains))
+            seeds, spent = [chains_fit, *seeds], _CHAIN_ROWS_FITTED
+        if seeds:
+            settled, cost = settle(
+                folded_in(key, 2), target, population, _joined(*seeds), self.sizes
+            )
+            mixture, spent = _joined(mixture, settled), spent + xp.asarray(cost)
+        stirred = stir(target, population, mixture, self.sizes)
+        is_rugged = len(mixture.log_weights) > 64 + 2 * _MOST_WITHOUT_A_GUARD
+        draws, mixture = _harvest(stirred, is_rugged)
+        spent += xp.asarray(stirred.population.num_gradients)
+        parts = draws.chains, draws, mixture, points, stirred.population, chains_fit
+        return Draws(*parts, findings, spent)
+
+
+def alternate_stretches(chains: Any) -> tuple[Any, Any]:
+    is_odd = np.arange(chains.shape[1]) * min(16, chains.shape[1]) // chains.shape[1] % 2 == 1
+    first, second = (chains[:, x].reshape(-1, chains.shape[-1]) for x in (~is_odd, is_odd))
+    return first, second
+
+
+def _fit_chains(key: Array, target: Target, chains: Any) -> Mixture:
+    """Fit every other stretch of the chains, so that the rest can show how far the fit reaches."""
+    rows = alternate_stretches(chains)[0]
+    rows = rows[np.linspace(0, len(rows) - 1, _CHAIN_ROWS_FITTED).astype(int)]
+    sample = Sample(rows, *evaluate_rows(target, rows, True))
+    return _clusters(key, sample, int(np.clip(32 // rows.shape[1], 4, 16)))
+
+
+def _seeds(peaks: Peaks) -> list[Mixture]:
+    peaks = peaks._replace(owners=None, num_gradients=None)
+    if loops.arrays_for(peaks) is np:  # a few sizes, so that other posteriors reuse the stages
+        rows = np.flatnonzero(np.isfinite(peaks.log_masses))
+        if not (count := len(rows)):
+            return []
+        size = next(size for size in (4, 16, 64, 256, max(count, 512)) if size >= count)
+        peaks = jax.tree.map(lambda values: values[np.resize(rows, size)], peaks)
+        peaks.log_masses[count:] = -np.inf
+    return [_at_peaks(peaks)]
+
+
+@light
+def _at_peaks(peaks: Peaks) -> Mixture:
+    """Laplace's mass may be far out, so half of the weight goes to all that are not hopeless."""
+    dimension, dtype = peaks.points.shape[1], peaks.points.dtype
+    in_use = peaks.log_masses > jnp.max(peaks.log_masses) - 20 - dimension / 2
+    identity = jnp.eye(dimension, dtype=dtype)
+    whitenings, colourings = (
+        jnp.where(in_use[:, None, None], x, identity) for x in (peaks.whitenings, peaks.colourings)
+    )
+    shares = in_use.astype(dtype) / jnp.sum(in_use.astype(dtype)) + jax.nn.softmax(peaks.log_masses)
+    return Mixture(
+        jnp.log(jnp.where(in_use, shares / 2, 0)),
+        jnp.where(in_use[:, None], peaks.points, 0),
+        whitenings,
+        colourings,
+        jax.lax.map(lambda matrix: jnp.linalg.slogdet(matrix)[1], colourings),
+    )
+
+
+@light(static_argnames="count")
+def _clusters(key: Array, sample: Sample, count: int) -> Mixture:
+    return refit(clustered(key, sample, count), sample.points)
+
+
+def _joined(first: Mixture, second: Mixture | None = None) -> Mixture:
+    return first if second is None else joined(first, second)
+
+
+@light
+def _at_posterior(population: Population, particles: Sample) -> Population:
+    kernel = suited_to(
+        population.kernel._replace(exponent=jnp.ones((), particles.points.dtype)), particles
+    )
+    spent = jnp.int32(particles.log_densities.size)  # the tempering has been counted already
+    return population._replace(kernel=kernel, particles=particles, num_gradients=spent)
+
+
+@light(static_argnames="is_rugged")
+def _harvest(stirred: Stirred, is_rugged: bool) -> tuple[Evaluated, Mixture]:
+    """Among very many peaks some are unknown, so a wide component guards the space between."""
+    draws = stirred.draws.reshape(NUM_RUNS, -1, stirred.draws.shape[-1])
+    values, mixture = stirred.log_densities.reshape(NUM_RUNS, -1), stirred.mixture
+    held_out = Sample(fold_rows(draws, 2)[0], fold_rows(values, 2)[0], None)
+    if is_rugged:
+        shares = jax.nn.softmax(mixture.log_weights / 4)
+        mean = shares @ mixture.means
+        spread = (shares * (mixture.means - mean).T) @ (mixture.means - mean)
+        within = jnp.einsum("k,kij,kil->jl", shares, mixture.colourings, mixture.colourings)
+        guard = from_moments(0 * shares[:1], mean[None], 1.3 * (spread + within)[None])
+        mixture = joined(mixture, guard, _GUARD_SHARE)
+    has_gradients = jnp.any(stirred.population.particles.gradients != 0)
+    return Evaluated(draws, values, [(held_out, held_out)], has_gradients, 0, 0), mixture

@@ -1,0 +1,139 @@
+"""One search for the peaks of a density, from its draws and from far beyond them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxcopula._model.target import Target, evaluate_rows
+from jaxcopula._runtime import loops
+from jaxcopula._runtime.random import normals
+from jaxcopula._structure.modes import starts
+from jaxcopula._structure.modes.climb import Climbs, climb
+from jaxcopula._structure.modes.peaks import Peaks, find_peaks
+from jaxcopula._structure.probe import Sample
+
+MAX_SHAPED_DIMENSION = 256  # beyond this a peak's Hessian, or a mixture, costs too much
+_FEWEST_STARTS, _MOST_START_ELEMENTS = 64, 2**16
+_MAX_STEPS = 120
+_SMALL_BATCH_DIMENSION = 2000
+
+
+class Effort(NamedTuple):
+    """How hard a search looks."""
+
+    num_starts: int
+    num_screened: int  # points at which the density is evaluated, to choose starts among them
+    max_steps: int
+    most_peaks: int  # whose shapes are measured
+
+    @classmethod
+    def first(cls, dimension: int, allowance: int) -> "Effort":
+        """Return the quick look that every posterior gets, within a number of evaluations."""
+        count = _FEWEST_STARTS // (4 if dimension > _SMALL_BATCH_DIMENSION else 1)
+        is_small = dimension <= MAX_SHAPED_DIMENSION
+        screened = min(1024, allowance // 8) if is_small else 0
+        peaks = min(max(256 // dimension, 4), 64, allowance // (16 * dimension)) * is_small
+        return cls(count, screened, min(_MAX_STEPS, allowance // (2 * count)), peaks)
+
+    def widened(self, dimension: int) -> "Effort | None":
+        """Return a search from four times the starts, or None if the budget ends here."""
+        count = 4 * self.num_starts
+        if count * dimension > _MOST_START_ELEMENTS or count > 256 * _FEWEST_STARTS:
+            return None
+        peaks = max(min(count // 4, 512, 8192 // dimension**2), 256 // dimension, 4)
+        return Effort(count, max(8 * count, count**2 // 256), _MAX_STEPS, min(peaks, count // 4))
+
+
+class Region(NamedTuple):
+    """What is known of where to look."""
+
+    from_prior: Any  # rows, or None
+    given: Any  # rows to climb from besides the others, of which there may be none
+    centres: Any  # rows about which distant starts lie, or None for the middle of the draws
+
+
+class Search(NamedTuple):
+    climbs: Climbs
+    reached: Any  # the ends of the climbs, before they were gathered
+    from_draws: Any  # (climb,)
+    scales: Any
+    peaks: Peaks | None  # None if there are too many parameters to shape them
+    num_evaluations: Any
+    num_gradients: Any
+
+
+@np.errstate(all="ignore")
+def search(
+    key: Array,
+    target: Target,
+    chains: Any,
+    region: Region,
+    effort: Effort,
+    gather: Callable[[Any], Any] | None = None,
+) -> Search:
+    """Climb from many starts, and measure the peaks at which the climbs end.
+
+    `gather` sends points to the copy of their mode that is kept, if the density has symmetries.
+    """
+    xp, share = loops.arrays_for((key, target, chains, region)), effort.num_starts // 8
+    rows = xp.asarray(chains).reshape(-1, chains.shape[-1])
+    count, dimension = rows.shape
+
+    def evaluated(points: Any) -> Sample:
+        return Sample(points, *evaluate_rows(target, points, True))
+
+    near = evaluated(rows[(np.arange(share) + 1) * count // share - 1])
+    thinned = rows[:: max(1, count // 256)]
+    centre = xp.median(thinned, axis=0)
+    spread = xp.std(thinned - centre, axis=0)
+    scales = _scales(spread, near.gradients)
+
+    size = max(effort.num_screened, effort.num_starts)
+    noise = xp.asarray(normals(key, effort.num_starts, (size, dimension + 1), rows.dtype))
+    pool = distant = starts.around(
+        noise, centre[None] if region.centres is None else region.centres, spread
+    )
+    if region.from_prior is not None:
+        pool = _like(region.from_prior, noise, distant)
+    chosen = [near.points, distant[-share:]]
+    if effort.num_screened:
+        anchor = near.points[xp.argmax(near.log_densities)]
+        chosen.append(starts.along_lines(target, anchor, spread, pool, 2 * share))
+        chosen.append(starts.highest(target, pool[2 * share :], 2 * share))
+    chosen.append(pool[: effort.num_starts - share * (6 if effort.num_screened else 2)])
+    points = xp.concatenate([*chosen, xp.asarray(region.given, rows.dtype)])
+
+    climbs = climb(evaluated, points, scales, effort.max_steps)
+    cost = share + len(points) * (climbs.num_steps + (gather is not None))
+    reached = climbs.ends.points
+    if gather is not None:
+        climbs = climbs._replace(ends=evaluated(gather(climbs.ends.points)))
+    from_draws = np.arange(len(points)) < share
+    peaks, screened = None, 0
+    if effort.num_screened:
+        screened = starts.on_lines(*pool.shape) + len(pool) - 2 * share
+    if effort.most_peaks:
+        widths = 10 * xp.maximum(spread, xp.median(xp.abs(pool[:512] - centre), axis=0))
+        peaks = find_peaks(evaluated, climbs, scales, spread, widths, effort.most_peaks)
+        cost += peaks.num_gradients
+    return Search(climbs, reached, from_draws, scales, peaks, cost + screened, cost)
+
+
+def _like(rows: Any, noise: Any, fallback: Any) -> Any:
+    """Return these rows, and as many more as the noise has, each between two of their values."""
+    xp = loops.arrays_for((rows, noise))
+    rows = xp.where(xp.isfinite(rows), rows, fallback[0])[: len(noise)]
+    ordered, uniforms = xp.sort(rows, axis=0), 1 / (1 + xp.exp(-1.7 * noise[len(rows) :, 1:]))
+    places = uniforms * (len(rows) - 1)
+    below = xp.minimum(places.astype(np.int32), len(rows) - 2)
+    low, high = (xp.take_along_axis(ordered, below + x, axis=0) for x in (0, 1))
+    return xp.concatenate([rows, low + (places - below.astype(rows.dtype)) * (high - low)])
+
+
+def _scales(spread: Any, gradients: Any) -> Any:
+    """Lie between the marginal deviation and the conditional one, which no other mode inflates."""
+    xp = loops.arrays_for(gradients)
+    conditional = 0.8 / xp.mean(xp.where(xp.isfinite(gradients), xp.abs(gradients), 0), axis=0)
+    return xp.fmin(spread, xp.fmin(xp.sqrt(spread * conditional), 4 * conditional))

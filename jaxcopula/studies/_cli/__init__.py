@@ -1,0 +1,5 @@
+"""The `jaxcopula` command."""
+
+from jaxcopula.studies._cli.main import main
+
+__all__ = ["main"]

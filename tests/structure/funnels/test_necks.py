@@ -1,0 +1,132 @@
+"""Centred hierarchies, against quadrature over their scale."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+from scipy import special, stats
+
+import jaxcopula as jc
+from jaxcopula._model.adapters.draws import check_divergences
+from tests.problems import KEY, assert_flagged, assert_right, estimate_quietly, fired
+
+Y = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
+ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+LOG_SPREADS, STEP = np.linspace(-20, 8, 5601, retstep=True)
+
+
+def schools(x):
+    """The mean, the log of the spread, and eight effects."""
+    spread = jnp.exp(x[1])
+    prior = norm.logpdf(x[0], 0, 5) + jnp.log(2 / (5 * np.pi)) - jnp.log1p((spread / 5) ** 2) + x[1]
+    return prior + jnp.sum(norm.logpdf(x[2:], x[0], spread) + norm.logpdf(Y, x[2:], ERRORS))
+
+
+def from_the_prior(key):
+    z, spread = (
+        jax.random.normal(key, (9,)),
+        5 * jnp.abs(jax.random.cauchy(jax.random.split(key)[0])),
+    )
+    return jnp.concatenate([5 * z[:1], jnp.log(spread)[None], 5 * z[0] + spread * z[1:]])
+
+
+def log_masses():
+    variances = ERRORS**2 + np.exp(2 * LOG_SPREADS[:, None])
+    covariances = 25 + variances[:, None] * np.eye(8)
+    squares = Y @ np.linalg.inv(covariances) @ Y + np.linalg.slogdet(2 * np.pi * covariances)[1]
+    return (
+        stats.halfcauchy.logpdf(np.exp(LOG_SPREADS), 0, 5)
+        + LOG_SPREADS
+        - squares / 2
+        + np.log(STEP)
+    )
+
+
+TRUTH = special.logsumexp(log_masses())
+
+
+def draws_above(share):
+    """Exact draws, but for this share of the posterior at the bottom of the neck."""
+    rng, masses = np.random.default_rng(0), special.softmax(log_masses())
+    masses *= np.cumsum(masses) > share
+    logs = rng.choice(LOG_SPREADS, (4, 1000, 1), p=masses / masses.sum())
+    logs += STEP * rng.uniform(-0.5, 0.5, logs.shape)
+    precisions = 1 / (ERRORS**2 + np.exp(2 * logs))
+    total = 1 / 25 + precisions.sum(axis=-1, keepdims=True)
+    mean = rng.normal((precisions * Y).sum(axis=-1, keepdims=True) / total, total**-0.5)
+    variances = 1 / (ERRORS**-2 + np.exp(-2 * logs))
+    effects = rng.normal(mean + variances * (Y - mean) / ERRORS**2, variances**0.5)
+    return np.concatenate([mean, logs, effects], axis=-1)
+
+
+def test_with_no_draws_the_neck_is_in_the_estimate_and_in_the_draws():
+    result = jc.evidence(
+        KEY, jc.from_logdensity(schools, np.zeros(10), prior_sampler=from_the_prior)
+    )
+    assert_right(result, TRUTH)
+    assert result.std_error < 0.005
+    below_one = special.softmax(log_masses())[LOG_SPREADS < 0].sum()
+    assert np.mean(result.draws[..., 1] < 0) == pytest.approx(below_one, abs=0.04)
+
+
+def test_chains_that_missed_the_neck_get_the_answer_and_their_share():
+    with pytest.warns(jc.EvidenceWarning, match="is a funnel, and the chains missed about"):
+        result = jc.evidence(KEY, jc.from_draws(schools, draws_above(0.15), 2))
+    assert_right(result, TRUTH)
+    assert result.std_error < 0.005
+    assert result.diagnostics["missed_share"] == pytest.approx(0.15, abs=0.03)
+
+
+def test_so_does_a_density_on_the_host():
+    def on_host(function):
+        batched = jax.jit(jax.vmap(function))
+        # One padded size, so that the stand-in for a Stan program compiles once.
+        return lambda x: np.asarray(batched(np.resize(x, (1000, 10))))[: len(x)]
+
+    options = {"vectorized": True, "gradient_fn": on_host(jax.grad(schools))}
+    posterior = jc.from_callable(on_host(schools), draws_above(0.1), 2, **options)
+    assert_right(estimate_quietly("evidence", posterior), TRUTH)
+
+
+def test_draws_of_another_density_are_not_excused_by_the_funnel():
+    draws = draws_above(0.1) + 3 * (np.arange(10) != 1)
+    assert_flagged(estimate_quietly("evidence", jc.from_draws(schools, draws, 2)), "draws_mismatch")
+
+
+def test_where_the_neck_may_not_be_followed_the_result_is_flagged():
+    posterior = jc.from_draws(schools, draws_above(0.15), 2)
+    result = estimate_quietly("evidence", posterior, search=False)
+    assert_flagged(result, "missed_mass", "draws_mismatch")
+
+
+def test_divergences_are_only_a_caution_once_the_neck_is_measured():
+    posterior = jc.from_draws(schools, draws_above(0.15), 2)
+    findings = posterior.findings | check_divergences(np.arange(4000) < 200)
+    with pytest.warns(jc.EvidenceWarning, match="diverged on 200 of its draws, as it does"):
+        result = jc.evidence(KEY, dataclasses.replace(posterior, findings=findings))
+    assert_right(result, TRUTH)
+    assert {"many_divergences", "missed_neck"} <= fired(result)
+
+
+def test_latent_variables_that_are_far_from_normal_and_linked():
+    """A random walk with Student's steps has no data, so its evidence is 1."""
+
+    def walk(x):
+        steps = jnp.diff(x["walk"], prepend=0.0) / x["scale"]
+        terms = jax.scipy.stats.t.logpdf(steps, 8) - jnp.log(x["scale"])
+        return jnp.sum(terms) + norm.logpdf(x["scale"]) + np.log(2)
+
+    rng = np.random.default_rng(0)
+    scale = stats.halfnorm.ppf(rng.uniform(0.2, 1, (4, 1000)))
+    draws = {
+        "scale": scale,
+        "walk": np.cumsum(scale[..., None] * rng.standard_t(8, (4, 1000, 6)), -1),
+    }
+    result = estimate_quietly(
+        "evidence", jc.from_draws(walk, draws, 2, bounds={"scale": (0, None)})
+    )
+    assert_right(result, 0)
+    assert result.std_error < 0.01 and "followed_neck" in fired(result)
