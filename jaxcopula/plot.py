@@ -16,7 +16,7 @@ from jaxcopula._results.evidence import Evidence
 from jaxcopula._results.text import printable
 from jaxcopula._runtime.arguments import require_count
 from jaxcopula._runtime.extras import import_extra
-from jaxcopula._runtime.staging import light
+from jaxcopula._runtime.staging import interpretable
 
 __all__ = ["comparison", "margins", "overlap", "sensitivity"]
 
@@ -233,7 +233,7 @@ def _label(text: str) -> str:
     return (text if len(text) <= 40 else text[:37] + "...").replace("$", r"\$")
 
 
-@light
+@interpretable
 def _positions(coordinates: Any, draws: jax.Array) -> Any:
     return jax.vmap(coordinates.constrain)(draws.reshape(-1, draws.shape[-1]))[0]
 

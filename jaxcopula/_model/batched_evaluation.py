@@ -32,10 +32,10 @@ _MOST_CPU_DEVICES = 16  # PyMC asks for a hundred, whatever the cores
 _BY_ROW = PartitionSpec(None, "rows")
 
 # By the target itself, which is quick, and by its trace, which others may share.
-_PLANS: weakref.WeakKeyDictionary[Any, dict[Any, "Plan"]] = weakref.WeakKeyDictionary()
+_BATCHINGS: weakref.WeakKeyDictionary[Any, dict[Any, "Batching"]] = weakref.WeakKeyDictionary()
 
 
-class Plan(NamedTuple):
+class Batching(NamedTuple):
     num_batches: int
     batch_size: int  # on all devices together
     mesh: Mesh | None
@@ -53,23 +53,25 @@ def log_density_and_gradient(target: Any, flat: Array) -> tuple[Array, Array]:
     return jax.value_and_grad(log_density, 1)(target, flat)
 
 
-def launch(target: Any, rows: np.ndarray, with_gradients: bool) -> tuple[np.ndarray, Any]:
+def evaluate_in_batches(
+    target: Any, rows: np.ndarray, with_gradients: bool
+) -> tuple[np.ndarray, Any]:
     """The log density at (row, dimension) points, and the gradients if they are wanted."""
     rows = rows.astype(jax.dtypes.canonicalize_dtype(rows.dtype), copy=False)
-    plan = plan_for(target, jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype))
-    if plan.mesh is not None:
-        target = jax.device_put(target, NamedSharding(plan.mesh, PartitionSpec()))
+    batching = batching_for(target, jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype))
+    if batching.mesh is not None:
+        target = jax.device_put(target, NamedSharding(batching.mesh, PartitionSpec()))
     values = np.empty(len(rows), rows.dtype)
     gradients = np.empty_like(rows) if with_gradients else None
-    capacity = plan.num_batches * plan.batch_size
+    capacity = batching.num_batches * batching.batch_size
     for start in range(0, len(rows), capacity):
         part = rows[start : start + capacity]
-        count = -(-len(part) // plan.batch_size)
+        count = -(-len(part) // batching.batch_size)
         buffer = np.zeros((capacity, rows.shape[1]), rows.dtype)
         # The last batch is filled with real points: a user's solver may not end at others.
-        buffer[: len(part)], buffer[len(part) : count * plan.batch_size] = part, part[-1]
-        batches = buffer.reshape(plan.num_batches, plan.batch_size, -1)
-        found = run(target, batches, np.int32(count), np.bool_(with_gradients), plan)
+        buffer[: len(part)], buffer[len(part) : count * batching.batch_size] = part, part[-1]
+        batches = buffer.reshape(batching.num_batches, batching.batch_size, -1)
+        found = run(target, batches, np.int32(count), np.bool_(with_gradients), batching)
         # Reading waits. If the density has a callback that uses JAX, a queue would deadlock it.
         for whole, new in zip((values, gradients), found, strict=True):
             if whole is not None:
@@ -78,21 +80,21 @@ def launch(target: Any, rows: np.ndarray, with_gradients: bool) -> tuple[np.ndar
     return values, gradients
 
 
-def plan_for(target: Any, point: jax.ShapeDtypeStruct, platform: str | None = None) -> Plan:
+def batching_for(target: Any, point: jax.ShapeDtypeStruct, platform: str | None = None) -> Batching:
     chosen: Any = jax.config.jax_default_device  # type: ignore[attr-defined]
     platform = platform or getattr(chosen, "platform", chosen) or jax.default_backend()
-    setting, own = (platform, chosen, point), _PLANS.setdefault(target, {})
+    setting, own = (platform, chosen, point), _BATCHINGS.setdefault(target, {})
     if setting not in own:
         jaxpr = log_density.trace(target, point).jaxpr.jaxpr  # type: ignore[attr-defined]
-        shared = _PLANS.setdefault(jaxpr, {})
+        shared = _BATCHINGS.setdefault(jaxpr, {})
         if setting not in shared:
             devices = jax.local_devices() if chosen is None else [chosen]
-            shared[setting] = _plan(target, point, jaxpr, platform, devices)
+            shared[setting] = _batching(target, point, jaxpr, platform, devices)
         own[setting] = shared[setting]
     return own[setting]
 
 
-def _plan(target: Any, point: Any, jaxpr: Any, platform: str, devices: list[Any]) -> Plan:
+def _batching(target: Any, point: Any, jaxpr: Any, platform: str, devices: list[Any]) -> Batching:
     try:
         jaxpr = log_density_and_gradient.trace(target, point).jaxpr.jaxpr  # type: ignore[attr-defined]
         has_gradient = True
@@ -112,17 +114,17 @@ def _plan(target: Any, point: Any, jaxpr: Any, platform: str, devices: list[Any]
     batch_size = count * min(each, widest_safe_batch(jaxpr, varies))
     num_batches = max(min(sizes.rows, sizes.elements // point.size) // batch_size, 1)
     mesh = Mesh(np.array(devices), ("rows",)) if count > 1 else None
-    return Plan(num_batches, batch_size, mesh, has_gradient)
+    return Batching(num_batches, batch_size, mesh, has_gradient)
 
 
-@compiled(static_argnames="plan")
-def run(target: Any, batches: Any, count: Any, with_gradients: Any, plan: Plan) -> Any:
+@compiled(static_argnames="batching")
+def run(target: Any, batches: Any, count: Any, with_gradients: Any, batching: Batching) -> Any:
     """The first `count` of (batch, row, dimension) points. Gradients that are not taken are NaN."""
-    own_rows: Any = functools.partial(_run_own_rows, plan.has_gradient)
-    if plan.mesh is not None:
+    own_rows: Any = functools.partial(_run_own_rows, batching.has_gradient)
+    if batching.mesh is not None:
         whole = PartitionSpec()
         specs: Any = {"in_specs": (whole, _BY_ROW, whole, whole), "out_specs": _BY_ROW}
-        own_rows = jax.shard_map(own_rows, mesh=plan.mesh, check_vma=False, **specs)
+        own_rows = jax.shard_map(own_rows, mesh=batching.mesh, check_vma=False, **specs)
     return own_rows(target, batches, count, with_gradients)
 
 

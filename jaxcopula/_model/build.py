@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcopula._model.arrays import as_chains, as_position
 from jaxcopula._model.coordinates import Coordinates, LeafCoordinates, count_parameters
-from jaxcopula._model.duplicates import gather_copies
+from jaxcopula._model.duplicates import group_duplicates
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._model.prior import Prior, users_prior
 from jaxcopula._model.screening import require_dense_size, require_enough_draws, screen_draws
@@ -19,7 +19,7 @@ from jaxcopula._model.weights import resample
 from jaxcopula._runtime.arguments import require_count
 from jaxcopula._runtime.checks import Check, Findings, Severity, raise_if_unusable
 from jaxcopula._runtime.settings import usual_settings
-from jaxcopula._runtime.staging import compiled, light
+from jaxcopula._runtime.staging import compiled, interpretable
 from jaxcopula._runtime.tracing.frozen import Frozen, freeze
 
 INVALID_START = Check(
@@ -176,7 +176,7 @@ def build_posterior(
     if draws is not None:
         require_enough_draws(*draws.shape)
         draws, first, screened = _screen(draws)
-        draws = gather_copies(draws)
+        draws = group_duplicates(draws)
     else:
         assert start is not None
         first, screened = start, Findings()
@@ -192,7 +192,7 @@ def build_posterior(
     )
 
 
-@light
+@interpretable
 def unconstrain_draws(coordinates: Coordinates, chains: Any) -> Array:
     """(chain, draw, ...) positions as flat vectors, in which a non-finite value becomes NaN."""
     chains = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, jnp.nan), chains)
@@ -200,18 +200,18 @@ def unconstrain_draws(coordinates: Coordinates, chains: Any) -> Array:
     return flat.astype(jnp.result_type(*jax.tree.leaves(chains)))
 
 
-@light
+@interpretable
 def _unconstrain(coordinates: Coordinates, position: Any) -> Array:
     return coordinates.unconstrain(position).astype(jnp.result_type(*jax.tree.leaves(position)))
 
 
-@light
+@interpretable
 def _screen(draws: Array) -> tuple[Array, Array, Findings]:
     draws, findings = screen_draws(draws)
     return draws, draws[0, -1], findings
 
 
-@light
+@interpretable
 def _check_start(start: Array) -> Findings:
     invalid = ~jnp.isfinite(start)
     return INVALID_START.fires(jnp.any(invalid), invalid_start_parameter=jnp.argmax(invalid))

@@ -1,8 +1,8 @@
-"""Putting the copies of a draw side by side, as a Metropolis chain has them.
+"""Putting the duplicates of a draw side by side, as a Metropolis chain has them.
 
-Resampling scatters copies through the draws. They would then fall in both folds, so that a density
+Resampling scatters duplicates through the draws. They would then fall in both halves, so that a density
 is scored on the points that it was fitted to, and they would pass for independent draws. Side by
-side, they stay in one fold and count as autocorrelation.
+side, they stay in one half and count as autocorrelation.
 """
 
 from typing import Any
@@ -15,12 +15,12 @@ from jax import Array
 from jaxcopula._runtime.staging import is_concrete
 
 _COLUMNS_COMPARED = 16
-# Below this share of the draws, copies are coincidences of rounding, and do no harm.
+# Below this share of the draws, duplicates are coincidences of rounding, and do no harm.
 _MIN_SHARE_SCATTERED = 0.02
 
 
-def gather_copies(draws: Array) -> Array:
-    """Reorder (chain, draw, dimension) draws, if many of them have copies elsewhere."""
+def group_duplicates(draws: Array) -> Array:
+    """Reorder (chain, draw, dimension) draws, if many of them have duplicates elsewhere."""
     if is_concrete(draws):  # NumPy has nothing to compile
         rows = np.asarray(draws).reshape(-1, draws.shape[-1])
         order, scattered = _order(np, rows)
@@ -30,9 +30,9 @@ def gather_copies(draws: Array) -> Array:
 
 
 def _order(arrays: Any, rows: Any) -> tuple[Any, Any]:
-    """Each point takes the place of a random one of its copies.
+    """Each point takes the place of a random one of its duplicates.
 
-    The place of the first would put the points with most copies first, which looks like a trend.
+    The place of the first would put the points with most duplicates first, which looks like a trend.
     """
     count, dimension = rows.shape
     bits = rows[:, :: -(-dimension // _COLUMNS_COMPARED)].copy().view(np.uint32)

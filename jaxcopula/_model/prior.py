@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcopula._model.arrays import as_position
 from jaxcopula._model.coordinates import Coordinates
-from jaxcopula._runtime.staging import light, pytree_dataclass, static_field
+from jaxcopula._runtime.staging import interpretable, pytree_dataclass, static_field
 from jaxcopula._runtime.tracing.frozen import Frozen, freeze, snapshot
 
 _NO_SAMPLER = "its prior is not known. Pass prior_sampler to jc.from_logdensity"
@@ -41,12 +41,12 @@ def prior_draws(key: Array, prior: Prior, coordinates: Coordinates, count: int) 
     return _sample(key, prior.sampler, coordinates, count)
 
 
-@light
+@interpretable
 def flat_rows(coordinates: Coordinates, positions: Any) -> Array:
     return jax.vmap(coordinates.unconstrain)(positions)
 
 
-@light(static_argnames="count")
+@interpretable(static_argnames="count")
 def _sample(key: Array, sampler: Frozen, coordinates: Coordinates, count: int) -> Array:
     return flat_rows(coordinates, jax.vmap(sampler)(jax.random.bits(key, (count,), jnp.uint32)))
 

@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array
 
 from jaxcopula._model.batched_evaluation import (
-    launch,
+    batching_for,
+    evaluate_in_batches,
     log_density,
     log_density_and_gradient,
-    plan_for,
 )
 from jaxcopula._model.coordinates import Coordinates
 from jaxcopula._runtime.batching import map_in_batches
@@ -149,7 +149,7 @@ def evaluate_rows(target: Target, rows: Any, with_gradients: bool) -> tuple[Any,
         return target.evaluate(rows, with_gradients)
     if not isinstance(target, HostTarget):
         if is_eager((target, rows)):
-            return launch(target, np.asarray(rows), with_gradients)
+            return evaluate_in_batches(target, np.asarray(rows), with_gradients)
         return _compiled_in(target, rows, with_gradients)
     if not is_concrete(rows):
         raise TypeError(
@@ -172,7 +172,10 @@ def needs_own_program(target: Target, point: Any) -> bool:
     if isinstance(target, SumOfTargets):
         return needs_own_program(target.whole, point)
     kind = jax.ShapeDtypeStruct(point.shape, point.dtype)
-    return isinstance(target, DerivedTarget | HostTarget) or plan_for(target, kind).mesh is not None
+    return (
+        isinstance(target, DerivedTarget | HostTarget)
+        or batching_for(target, kind).mesh is not None
+    )
 
 
 def _at_points(target: Target, points: Array, with_gradients: bool) -> tuple[Array, Any]:

@@ -8,11 +8,11 @@ from jax import Array
 
 from jaxcopula._model.target import Target
 from jaxcopula._proposals.family import Evaluated, Fit
-from jaxcopula._proposals.halves import fold_rows
+from jaxcopula._proposals.halves import rows_by_half
 from jaxcopula._results.text import HOPELESS_RHAT, LARGE_ERROR
 from jaxcopula._runtime import loops
 from jaxcopula._runtime.checks import Check, Severity
-from jaxcopula._runtime.staging import light
+from jaxcopula._runtime.staging import interpretable
 from jaxcopula._sampling.annealing.runs import (
     Run,
     least_variance,
@@ -66,7 +66,7 @@ class Annealing(NamedTuple):
         self, key: Array, target: Target, draws: Evaluated, fit: Fit, plain: Verdict
     ) -> Verdict:
         chains = loops.arrays_for(draws.chains).asarray(draws.chains)
-        held_out = fold_rows(np.arange(draws.log_densities.size).reshape(chains.shape[:2]), 2)[0]
+        held_out = rows_by_half(np.arange(draws.log_densities.size).reshape(chains.shape[:2]), 2)[0]
         chain, index = np.divmod(held_out[starting_rows(len(held_out))], chains.shape[1])
         subset = checked_subset(fit, chains.shape[-1], _COLUMNS_CHECKED)
         ratios = [plain.findings.values[f"{side}_log_ratios"] for side in ("proposal", "posterior")]
@@ -88,7 +88,7 @@ class Annealing(NamedTuple):
         return (~(error <= self.goal) | found["poor_overlap"]) & ~futile & ~broken
 
 
-@light
+@interpretable
 def _conclude(
     plain: Verdict,
     run: Run,
@@ -143,7 +143,7 @@ def _conclude(
     return Verdict(log_evidence, std_error, findings, spent, spent * has_gradients, plain.ratios)
 
 
-@light
+@interpretable
 def check_target(verdict: Verdict, target_error: Array | float) -> Verdict:
     missed = verdict.std_error > target_error
     from_proposals = 2 * verdict.findings.values["proposal_error"] ** 2 > verdict.std_error**2

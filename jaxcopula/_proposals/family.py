@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxcopula._model.target import Target, evaluate_rows
-from jaxcopula._proposals.halves import fold_rows
+from jaxcopula._proposals.halves import rows_by_half
 from jaxcopula._proposals.mixture.density import Mixture
 from jaxcopula._proposals.transport import Chain, Transport
 from jaxcopula._proposals.whitening import log_ratios
@@ -30,7 +30,7 @@ class Evaluated(NamedTuple):
 
     chains: Any  # (chain, draw, dimension)
     log_densities: Any
-    folds: list[tuple[Sample, Sample]]  # the training and the held-out rows, one way or both ways
+    halves: list[tuple[Sample, Sample]]  # the training and the held-out rows, one way or both ways
     has_gradients: Any
     num_gradients: Any
     num_evaluations: Any
@@ -38,21 +38,21 @@ class Evaluated(NamedTuple):
     @property
     def training(self) -> Sample:
         """The first training rows, in which a gradient that is not finite counts as zero."""
-        sample = self.folds[0][0]
+        sample = self.halves[0][0]
         xp = loops.arrays_for(sample)
         return sample._replace(gradients=xp.nan_to_num(sample.gradients, posinf=0, neginf=0))
 
 
 class Fit(NamedTuple):
-    density: Any  # fitted without the draws of the first fold
-    ratios: tuple[Any, ...]  # log f - log q at the held-out draws, of one fold or of both
-    flows: tuple[Any, ...] = ()  # for each fold, padded, if both folds were fitted
+    density: Any  # fitted without the draws of the first half
+    ratios: tuple[Any, ...]  # log f - log q at the held-out draws, of one half or of both
+    flows: tuple[Any, ...] = ()  # for each half, padded, if both halves were fitted
     shared: Any = ()  # the parameters that the others depend on
     num_gradients: int = 0  # beyond those at the draws
 
     @property
     def samplers(self) -> tuple[Any, ...]:
-        """The source of each fold's proposals."""
+        """The source of each half's proposals."""
         return self.flows or (self.density, self.density)
 
     @property
@@ -98,30 +98,30 @@ class Family(Protocol):
 
 
 def evaluate_draws(target: Target, chains: Any, both_ways: bool) -> Evaluated:
-    """Unless both folds are to be fitted, take gradients only at a limited number of rows."""
+    """Unless both halves are to be fitted, take gradients only at a limited number of rows."""
     xp, (num_chains, length, dimension) = loops.arrays_for((target, chains)), chains.shape
     rows = xp.asarray(chains).reshape(-1, dimension)
-    first, second = fold_rows(np.arange(len(rows)).reshape(num_chains, length), 2)
+    first, second = rows_by_half(np.arange(len(rows)).reshape(num_chains, length), 2)
     values, gradients = evaluate_rows(target, rows, both_ways)
     if both_ways:
         one, other = (Sample(rows[x], values[x], gradients[x]) for x in (first, second))
-        folds = [(other, one), (one, other)]
+        halves = [(other, one), (one, other)]
     else:
         count = min(len(second), max(_FEWEST_TRAINING_ROWS, _TRAINING_ELEMENTS // dimension))
         points = rows[second[np.arange(count) * len(second) // count]]
         training = Sample(points, *evaluate_rows(target, points, True))
-        folds, gradients = (
+        halves, gradients = (
             [(training, Sample(rows[first], values[first], None))],
             training.gradients,
         )
     usable = xp.sum(xp.all(xp.isfinite(gradients), axis=1), dtype=np.int32)
     total = len(rows) + len(gradients) * (not both_ways)
     values = values.reshape(num_chains, length)
-    return Evaluated(chains, values, folds, 2 * usable >= len(gradients), usable, total)
+    return Evaluated(chains, values, halves, 2 * usable >= len(gradients), usable, total)
 
 
 def scored(density: Any, draws: Evaluated) -> Fit:
-    held_out = draws.folds[0][1]
+    held_out = draws.halves[0][1]
     return Fit(density, (log_ratios(density, held_out.points, held_out.log_densities),))
 
 

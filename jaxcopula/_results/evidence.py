@@ -14,7 +14,7 @@ from jaxcopula._proposals.base import Density
 from jaxcopula._results.approximation import Approximation
 from jaxcopula._results.text import describe
 from jaxcopula._runtime.checks import Check, Findings, Severity, raise_if_unusable, warn
-from jaxcopula._runtime.staging import is_concrete, light, pytree_dataclass, static_field
+from jaxcopula._runtime.staging import interpretable, is_concrete, pytree_dataclass, static_field
 
 NOT_FINITE = Check(
     "not_finite",
@@ -101,7 +101,7 @@ def conclude(
     return dataclasses.replace(result, draws=_positions(posterior.coordinates, draws))
 
 
-@light
+@interpretable
 def _positions(coordinates: Coordinates, draws: Array) -> Any:
     return jax.vmap(jax.vmap(coordinates.constrain))(draws)[0]
 
@@ -140,7 +140,7 @@ def announce(
     )
 
 
-@light
+@interpretable
 def _check_number(
     log_evidence: Array, std_error: Array | None, density_error: Array
 ) -> tuple[Array, Findings]:

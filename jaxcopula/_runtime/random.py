@@ -12,10 +12,10 @@ from jax import Array
 from scipy import special
 
 from jaxcopula._runtime.loops import arrays_for
-from jaxcopula._runtime.staging import light
+from jaxcopula._runtime.staging import interpretable
 
 
-@light
+@interpretable
 def folded_in(key: Array, number: Any) -> Array:
     return jax.random.fold_in(key, number)
 
@@ -48,7 +48,7 @@ def as_normals(values: Any) -> Any:
     return math.sqrt(2) * jax.lax.erf_inv(2 * values - 1)
 
 
-@light(static_argnames="count")
+@interpretable(static_argnames="count")
 def _bits(key: Array, number: Array, count: int) -> Array:
     # Drawn flat: XLA would unroll the generator along a short last axis, and compile slowly.
     return jax.random.bits(jax.random.fold_in(key, number), (count,), np.uint32)

@@ -20,7 +20,7 @@ from jaxcopula._runtime.interpreter.program import Program, to_jax, to_numpy
 Function = TypeVar("Function", bound=Callable[..., Any])
 Class = TypeVar("Class", bound=type)
 
-# A light stage runs in NumPy if that takes under about a quarter of the time that compiling would.
+# An interpretable stage runs in NumPy if that takes under about a quarter of the time that compiling would.
 _SECONDS_FOR_A_STAGE, _SECONDS_FOR_AN_OPERATION = 0.015, 3e-4
 _CALLS_INTERPRETED = 2
 _QUICK = {"xla_backend_optimization_level": 1}
@@ -74,17 +74,17 @@ def _precise(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @overload
-def light(function: Function) -> Function: ...
+def interpretable(function: Function) -> Function: ...
 @overload
-def light(*, static_argnames: str | Sequence[str]) -> Callable[[Function], Function]: ...
-def light(function: Any = None, *, static_argnames: str | Sequence[str] = ()) -> Any:
+def interpretable(*, static_argnames: str | Sequence[str]) -> Callable[[Function], Function]: ...
+def interpretable(function: Any = None, *, static_argnames: str | Sequence[str] = ()) -> Any:
     """As `compiled`, for a stage that runs only a few times: on small arrays it is interpreted.
 
     The choice depends on shapes alone, so the same call always gives the same result. A stage that
     holds a user's function is never interpreted, and JAXCOPULA_INTERPRETER=0 turns it off for all.
     """
     if function is None:
-        return functools.partial(light, static_argnames=static_argnames)
+        return functools.partial(interpretable, static_argnames=static_argnames)
     static = {static_argnames} if isinstance(static_argnames, str) else set(static_argnames)
     jitted, signature = (
         compiled(static_argnames=tuple(static))(function),
@@ -121,7 +121,7 @@ def light(function: Any = None, *, static_argnames: str | Sequence[str] = ()) ->
 
 @contextlib.contextmanager
 def compiling() -> Iterator[None]:
-    """Compile light stages too, since they are about to be called again and again."""
+    """Compile interpretable stages too, since they are about to be called again and again."""
     token = _MAY_INTERPRET.set(False)
     try:
         yield
@@ -130,7 +130,7 @@ def compiling() -> Iterator[None]:
 
 
 def compiled_when_repeated(estimator: Function) -> Function:
-    """Compile an estimator's light stages once it has been called twice on the same shapes."""
+    """Compile an estimator's interpretable stages once it has been called twice on the same shapes."""
     counts: collections.Counter[int] = collections.Counter()
 
     @functools.wraps(estimator)

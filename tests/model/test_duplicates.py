@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcopula as jc
-from jaxcopula._model.duplicates import gather_copies
+from jaxcopula._model.duplicates import group_duplicates
 from tests.problems import CORRELATED, KEY, SHAPE, Problem, assert_right, estimate_quietly
 
 
@@ -37,14 +37,14 @@ def test_the_error_bar_counts_points_and_not_copies(method):
     assert np.mean(np.square(scores)) < 2.75  # the chi-square's 99.9th percentile
 
 
-traced = jax.jit(gather_copies)
+traced = jax.jit(group_duplicates)
 
 
 @given(st.integers(2, 60), st.integers(0, 2**32 - 1), st.sampled_from([np.float32, np.float64]))
 def test_copies_end_up_adjacent_and_none_is_lost(num_points, seed, dtype):
     rng = np.random.default_rng(seed)
     draws = resampled(rng.normal(size=(num_points, 3)).astype(dtype), rng, (2, 100, 3))
-    gathered = np.asarray(gather_copies(draws))
+    gathered = np.asarray(group_duplicates(draws))
     rows = gathered.reshape(-1, 3)
     assert np.sum(np.any(rows[1:] != rows[:-1], axis=1)) == num_points - 1
     np.testing.assert_array_equal(np.sort(rows, axis=0), np.sort(draws.reshape(-1, 3), axis=0))
@@ -53,5 +53,5 @@ def test_copies_end_up_adjacent_and_none_is_lost(num_points, seed, dtype):
 
 def test_a_metropolis_chain_is_left_as_it_is():
     draws = np.repeat(np.random.default_rng(0).normal(size=(2, 25, 3)), 4, axis=1)
-    np.testing.assert_array_equal(gather_copies(draws), draws)
+    np.testing.assert_array_equal(group_duplicates(draws), draws)
     np.testing.assert_array_equal(traced(draws), draws)

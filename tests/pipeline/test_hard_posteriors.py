@@ -12,7 +12,7 @@ from benchmarks.hard import curved
 from jaxcopula._pipeline.planning import families
 from tests.problems import KEY, assert_right, estimate_quietly, fired
 
-SIZE, CHAINS, LOG_EVIDENCE = 600, (4, 250), -40.0  # more parameters than a fold has draws
+SIZE, CHAINS, LOG_EVIDENCE = 600, (4, 250), -40.0  # more parameters than a half has draws
 
 
 def hierarchy(position, persistence, skewed):

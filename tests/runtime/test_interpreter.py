@@ -11,7 +11,7 @@ from jax.scipy import linalg, special
 
 from jaxcopula._runtime.interpreter import program
 from jaxcopula._runtime.numerics import order
-from jaxcopula._runtime.staging import light
+from jaxcopula._runtime.staging import interpretable
 from tests.problems import assert_nothing_compiles, compilations
 
 
@@ -110,7 +110,7 @@ def randomness(x, i, key):
 
 
 GROUPS = [arithmetic, reductions, indexing, algebra, control, randomness]
-STAGES = {group: (light(group), jax.jit(group)) for group in GROUPS}
+STAGES = {group: (interpretable(group), jax.jit(group)) for group in GROUPS}
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -144,7 +144,7 @@ def test_it_agrees_with_the_compiler(group, dtype, seed, odd):
 def test_the_rest_is_compiled(function, size):
     x = np.arange(size, dtype=float)
     with compilations() as names:
-        found = light(function)(x)
+        found = interpretable(function)(x)
     assert len(names) == 1
     np.testing.assert_array_equal(found, jax.jit(function)(x))
 
@@ -152,22 +152,24 @@ def test_the_rest_is_compiled(function, size):
 @pytest.mark.parametrize("rule", [lambda x: x[:1], lambda x: [x, x], lambda x, y: x])
 def test_a_rule_that_no_longer_fits_is_not_believed(rule, monkeypatch):
     monkeypatch.setitem(program._RULES, "neg", rule)
-    np.testing.assert_array_equal(light(lambda x: -x)(np.ones(3)), [-1, -1, -1])
+    np.testing.assert_array_equal(interpretable(lambda x: -x)(np.ones(3)), [-1, -1, -1])
 
 
 def test_keys_and_weak_types_come_back_as_they_do_from_jit():
-    key, number = light(lambda key, x: (jax.random.fold_in(key, 1), 2 * x))(jax.random.key(0), 1.5)
+    key, number = interpretable(lambda key, x: (jax.random.fold_in(key, 1), 2 * x))(
+        jax.random.key(0), 1.5
+    )
     assert key == jax.random.fold_in(jax.random.key(0), 1)
     assert number == 3 and (number * jnp.ones(1, jnp.float32)).dtype == np.float32
 
 
 def test_a_result_does_not_change_with_the_array_that_it_came_from():
     buffer = np.zeros(2**16)
-    found = light(lambda x: x[None])(buffer)
+    found = interpretable(lambda x: x[None])(buffer)
     buffer += 1
     assert not np.any(found)
 
 
 def test_it_can_be_transformed():
-    stage = light(static_argnames="power")(lambda x, power: jnp.sum(x**power))
+    stage = interpretable(static_argnames="power")(lambda x, power: jnp.sum(x**power))
     np.testing.assert_array_equal(jax.vmap(jax.grad(lambda x: stage(x, 3)))(np.ones((2, 1))), 3)

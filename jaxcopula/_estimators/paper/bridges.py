@@ -10,7 +10,7 @@ from jaxcopula._estimators.paper.candidate import require_rank_draws
 from jaxcopula._model.posterior import Posterior, key_first, require_draws
 from jaxcopula._model.target import evaluate, has_gradient
 from jaxcopula._proposals.base import DensityWithCentre
-from jaxcopula._proposals.halves import first_fold, fold_rows, training_rows
+from jaxcopula._proposals.halves import first_half, rows_by_half, training_rows
 from jaxcopula._proposals.normal import Normal
 from jaxcopula._proposals.paper.copulas import GaussianCopula
 from jaxcopula._proposals.paper.hessian import ModeFit, fit_at_mode
@@ -18,7 +18,7 @@ from jaxcopula._proposals.paper.moments import fit_normal
 from jaxcopula._proposals.paper.ranks import fit_gaussian_copula
 from jaxcopula._results.evidence import Evidence, conclude
 from jaxcopula._runtime.checks import Check, Findings, Severity
-from jaxcopula._runtime.staging import compiled_when_repeated, light
+from jaxcopula._runtime.staging import compiled_when_repeated, interpretable
 from jaxcopula._sampling.bridge.independent import bridge, proposal_count
 
 NO_MODE = Check(
@@ -89,7 +89,7 @@ def copula_bridge(
     )
 
 
-@light
+@interpretable
 def _choose_normals(fit: ModeFit | None, draws: Array) -> tuple[Normal, Array]:
     from_draws = jax.vmap(fit_normal)(training_rows(draws))
     if fit is None:
@@ -98,15 +98,15 @@ def _choose_normals(fit: ModeFit | None, draws: Array) -> tuple[Normal, Array]:
     return jax.tree.map(lambda a, b: jnp.where(usable, a, b), fit.normal, from_draws), ~usable
 
 
-@light(static_argnames="cross_fit")
+@interpretable(static_argnames="cross_fit")
 def _fit_copulas(key: Array, draws: Array, cross_fit: bool) -> tuple[GaussianCopula, Array]:
-    rows = training_rows(draws) if cross_fit else fold_rows(draws, 1)
+    rows = training_rows(draws) if cross_fit else rows_by_half(draws, 1)
     keys = jax.random.split(key, len(rows) + 1)
     copulas, _ = jax.lax.map(lambda inputs: fit_gaussian_copula(*inputs), (keys[1:], rows))
     return copulas, keys[0]
 
 
-@light
+@interpretable
 def _centre(density: DensityWithCentre) -> tuple[Array, Array]:
     return density.centre()
 
@@ -123,7 +123,7 @@ def _conclude(
 ) -> Evidence:
     target, draws = posterior.target, require_draws(key, posterior, method)
     count = proposal_count(num_proposals, default=draws.shape[0] * draws.shape[1])
-    density, start = first_fold(densities), None
+    density, start = first_half(densities), None
     if not iterate:
         point, log_q = _centre(density)
         start = evaluate(target, point) - log_q

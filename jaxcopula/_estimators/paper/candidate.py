@@ -14,14 +14,14 @@ from jax import Array
 from jaxcopula._model.posterior import Posterior, key_first, require_draws
 from jaxcopula._model.target import HostTarget, evaluate, evaluate_with_gradients
 from jaxcopula._proposals.base import DensityWithCentre
-from jaxcopula._proposals.halves import fold_rows
+from jaxcopula._proposals.halves import rows_by_half
 from jaxcopula._proposals.paper.moments import fit_robust_normal
 from jaxcopula._proposals.paper.ranks import fit_gaussian_copula, fit_t_copula
 from jaxcopula._results.evidence import Evidence, conclude
 from jaxcopula._runtime.checks import Check, Findings
 from jaxcopula._runtime.numerics import scatter
 from jaxcopula._runtime.numerics.ellipsoid import MAX_DIMENSION
-from jaxcopula._runtime.staging import compiled, compiled_when_repeated, light
+from jaxcopula._runtime.staging import compiled, compiled_when_repeated, interpretable
 from jaxcopula._sampling.bridge.agreement import check_mixing
 
 PAPER_GRID = (1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 15, 20, 50)
@@ -107,19 +107,19 @@ def require_rank_draws(key: Array, posterior: Posterior, method: str) -> Array:
     return draws
 
 
-@light
+@interpretable
 def fit_gaussian_copula_at_median(key: Array, draws: Array) -> PointFit:
-    return _at_centre(draws, *fit_gaussian_copula(key, fold_rows(draws, 1)[0]))
+    return _at_centre(draws, *fit_gaussian_copula(key, rows_by_half(draws, 1)[0]))
 
 
-@light
+@interpretable
 def _fit_normal(key: Array, draws: Array) -> PointFit:
-    return _at_centre(draws, fit_robust_normal(key, fold_rows(draws, 1)[0]), Findings())
+    return _at_centre(draws, fit_robust_normal(key, rows_by_half(draws, 1)[0]), Findings())
 
 
 @compiled(static_argnames="grid")
 def _fit_t_copula(draws: Array, grid: tuple[float, ...]) -> PointFit:
-    return _at_centre(draws, *fit_t_copula(fold_rows(draws, 1)[0], grid))
+    return _at_centre(draws, *fit_t_copula(rows_by_half(draws, 1)[0], grid))
 
 
 def _at_centre(draws: Array, density: DensityWithCentre, findings: Findings) -> PointFit:
@@ -146,12 +146,12 @@ def _conclude(method: str, posterior: Posterior, fit: PointFit) -> Evidence:
     return conclude(method, posterior, log_evidence, density=fit.density, findings=findings)
 
 
-@light
+@interpretable
 def _formula(log_f: Array, log_q: Array) -> tuple[Array, Findings]:
     return log_f - log_q, EMPTY_CENTRE.fires(~jnp.isfinite(log_f))
 
 
-@light
+@interpretable
 def _check_slope(density: Any, gradient: Array) -> Findings:
     """All that one evaluation can say of whether the draws are from the density."""
     scores = jnp.outer(jnp.array([-0.5, 0.5], gradient.dtype), jnp.ones_like(gradient))

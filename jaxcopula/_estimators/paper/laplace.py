@@ -10,7 +10,7 @@ from jaxcopula._proposals.paper.hessian import ModeFit, fit_at_mode
 from jaxcopula._proposals.paper.slices import fit_slices
 from jaxcopula._results.evidence import Evidence, conclude
 from jaxcopula._runtime.settings import usual_settings
-from jaxcopula._runtime.staging import compiled_when_repeated, light
+from jaxcopula._runtime.staging import compiled_when_repeated, interpretable
 from jaxcopula._sampling.bridge.agreement import check_mixing
 
 
@@ -72,9 +72,9 @@ def _fit(posterior: Posterior, method: str) -> ModeFit:
     return fit._replace(findings=fit.findings | _check_mixing(posterior.draws))
 
 
-_check_mixing = light(check_mixing)
+_check_mixing = interpretable(check_mixing)
 
 
-@light
+@interpretable
 def _at_mode(fit: ModeFit, density: Density) -> Array:
     return fit.log_density - density.log_prob(fit.normal.mean[None])[0]

@@ -6,12 +6,12 @@ from jax import Array
 
 from jaxcopula._model.posterior import Posterior, key_first, require_draws
 from jaxcopula._model.target import evaluate
-from jaxcopula._proposals.halves import first_fold, fold, fold_rows, training_rows
+from jaxcopula._proposals.halves import by_half, first_half, rows_by_half, training_rows
 from jaxcopula._proposals.normal import Normal
 from jaxcopula._proposals.paper.moments import fit_normal
 from jaxcopula._results.evidence import Evidence, conclude
 from jaxcopula._runtime.checks import Findings
-from jaxcopula._runtime.staging import compiled_when_repeated, light
+from jaxcopula._runtime.staging import compiled_when_repeated, interpretable
 from jaxcopula._sampling.bridge.agreement import Scored
 from jaxcopula._sampling.bridge.independent import Proposals, proposal_count
 from jaxcopula._sampling.bridge.solver import LogRatios
@@ -46,22 +46,22 @@ def warp_bridge(key: Array, posterior: Posterior, *, num_proposals: int | None =
     )
 
 
-@light(static_argnames="count")
+@interpretable(static_argnames="count")
 def _propose(key: Array, draws: Array, count: int) -> tuple[Normal, Proposals]:
     """The points are the draws, their mirror images, the proposals and their mirror images."""
     normals = jax.vmap(fit_normal)(training_rows(draws))
-    held_out = fold_rows(draws, 2)
+    held_out = rows_by_half(draws, 2)
     keys = jax.random.split(key, 3)[:2]
     sampled = jax.vmap(lambda normal, key: normal.sample(key, count))(normals, keys)
     log_q = jax.vmap(Normal.log_prob)(normals, jnp.concatenate([held_out, sampled], axis=1))
     twice_mean = 2 * normals.mean[:, None]
     groups = draws, twice_mean - held_out, sampled, twice_mean - sampled
     points = jnp.concatenate([group.reshape(-1, draws.shape[-1]) for group in groups])
-    log_q_draws = log_q[:, :-count].reshape(fold(draws, 2).shape[:3])
-    return first_fold(normals), Proposals(points, log_q_draws, log_q[:, -count:])
+    log_q_draws = log_q[:, :-count].reshape(by_half(draws, 2).shape[:3])
+    return first_half(normals), Proposals(points, log_q_draws, log_q[:, -count:])
 
 
-@light
+@interpretable
 def _judge(key: Array, draws: Array, proposals: Proposals, values: Array) -> Verdict:
     num_draws, count = draws.shape[0] * draws.shape[1], proposals.log_q_proposals.size
     at_draws = values[:num_draws].reshape(draws.shape[:2])
@@ -72,7 +72,7 @@ def _judge(key: Array, draws: Array, proposals: Proposals, values: Array) -> Ver
         return jnp.logaddexp(one, other) + jnp.log(jnp.asarray(0.5, one.dtype))
 
     proposal_ratios = symmetrised(*at_pairs).reshape(2, -1) - proposals.log_q_proposals
-    draw_ratios = symmetrised(fold(at_draws, 2), at_mirrors) - proposals.log_q_draws
+    draw_ratios = symmetrised(by_half(at_draws, 2), at_mirrors) - proposals.log_q_draws
     ratios = LogRatios(draw_ratios, proposal_ratios.T[..., None], count // 2)
 
     # Picking from each pair in proportion to the density undoes the symmetry, for the checks.

@@ -19,7 +19,7 @@ from jaxcopula._model.weights import resample
 from jaxcopula._runtime.arguments import require_count
 from jaxcopula._runtime.progress import show_progress
 from jaxcopula._runtime.settings import usual_settings
-from jaxcopula._runtime.staging import light, pytree_dataclass, static_field
+from jaxcopula._runtime.staging import interpretable, pytree_dataclass, static_field
 
 _QUIET_SECONDS = 0.5  # a quicker pass would only flicker
 
@@ -130,12 +130,12 @@ class CallableTarget(HostTarget):
         return values, _pull_back(self.coordinates, points, gradients)
 
 
-@light
+@interpretable
 def _constrain(coordinates: Coordinates, points: Array) -> tuple[Any, Array]:
     return jax.vmap(coordinates.constrain)(points)
 
 
-@light
+@interpretable
 def _pull_back(coordinates: Coordinates, points: Array, gradients: Any) -> Array:
     """The chain rule, from gradients in the user's coordinates to flat ones with the Jacobian."""
 

@@ -15,7 +15,7 @@ from jaxcopula._runtime import loops
 from jaxcopula._runtime.checks import Findings
 from jaxcopula._runtime.numerics import scatter
 from jaxcopula._runtime.numerics.chains import variance_of_mean
-from jaxcopula._runtime.staging import light
+from jaxcopula._runtime.staging import interpretable
 from jaxcopula._sampling.bridge.agreement import DRAWS_MISMATCH, check_mixing
 from jaxcopula._sampling.bridge.verdict import check_draws_possible
 from jaxcopula._structure.probe import Sample
@@ -37,7 +37,7 @@ def audit_slope(target: Target, draws: Evaluated, bridge: Findings) -> tuple[Fin
     would be accepted equally often, whatever the density, if the draws were its own.
     """
     xp = loops.arrays_for((target, draws))
-    sample = jax.tree.map(lambda *x: xp.concatenate(x), *(training for training, _ in draws.folds))
+    sample = jax.tree.map(lambda *x: xp.concatenate(x), *(training for training, _ in draws.halves))
     step, score, is_sloping, worst = _mean_slope(sample)
 
     def confirm() -> tuple[Any, Any]:
@@ -50,7 +50,7 @@ def audit_slope(target: Target, draws: Evaluated, bridge: Findings) -> tuple[Fin
     return _mismatch(xp.asarray(failed), score, worst, bridge), cost
 
 
-@light
+@interpretable
 def _mean_slope(sample: Sample) -> tuple[Array, Array, Array, Array]:
     """Use Hotelling's test, with each direction's own autocorrelation."""
     dimension = sample.points.shape[1]
@@ -71,7 +71,7 @@ def _mean_slope(sample: Sample) -> tuple[Array, Array, Array, Array]:
     return step, jnp.sqrt(squares), squares > limit, worst
 
 
-@light
+@interpretable
 def _is_lopsided(gains: Array) -> Array:
     chances = jnp.nan_to_num(jnp.exp(jnp.minimum(gains, 0)))
     differences = (chances[0] - chances[1])[None]
@@ -133,7 +133,7 @@ def audit_shared(chains: Any, own: Any, shared: Any, bridge: Findings) -> Findin
     return _mismatch(failed, xp.max(scores), xp.asarray(shared)[xp.argmax(scores)], bridge)
 
 
-@light
+@interpretable
 def _imbalances(chains: Array, own: Array) -> Array:
     low, middle, high = jnp.quantile(chains, jnp.array([0.1, 0.5, 0.9], own.dtype), axis=(0, 1))
 
@@ -153,7 +153,7 @@ def audit_unused_draws(target: Target, chains: Any) -> Findings:
     return _unused(chains, evaluate_rows(target, rows, False)[0].reshape(chains.shape[:2]))
 
 
-@light
+@interpretable
 def _unused(chains: Array, log_densities: Array) -> Findings:
     found = check_mixing(chains).values
     mixing = Findings({"chains_rhat": found["rhat"], "chains_unmixed": found["not_mixed"]})

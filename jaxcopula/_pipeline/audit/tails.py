@@ -14,7 +14,7 @@ from jaxcopula._runtime import loops
 from jaxcopula._runtime.checks import Check
 from jaxcopula._runtime.numerics.chains import variance_of_mean
 from jaxcopula._runtime.random import uniforms
-from jaxcopula._runtime.staging import light
+from jaxcopula._runtime.staging import interpretable
 from jaxcopula._sampling.bridge.solver import LogRatios
 from jaxcopula._sampling.bridge.verdict import Verdict
 
@@ -66,7 +66,7 @@ def audit_tails(key: Array, target: Target, fit: Fit, verdict: Verdict, count: i
     return Verdict(verdict.log_evidence, std_error, findings)
 
 
-@light
+@interpretable
 def _measured(
     log_ratios: Array,
     largest: Array,

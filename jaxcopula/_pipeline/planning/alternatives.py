@@ -21,7 +21,7 @@ from jaxcopula._pipeline.planning.tempered_draws import temper_from
 from jaxcopula._pipeline.strategy import Options
 from jaxcopula._proposals.family import Evaluated, Family, Fit, misfit, scored
 from jaxcopula._proposals.flow.training import log_probs
-from jaxcopula._proposals.halves import fold_rows
+from jaxcopula._proposals.halves import rows_by_half
 from jaxcopula._results.text import LARGE_ERROR
 from jaxcopula._runtime.checks import Check, Findings, Severity
 from jaxcopula._runtime.random import folded_in
@@ -51,7 +51,7 @@ class _Fitted(NamedTuple):
     def fit(self, target: Target, draws: Evaluated) -> Fit:
         if not self.earlier.flows:
             return scored(self.earlier.density, draws)._replace(shared=self.earlier.shared)
-        rows, values = (np.asarray(fold_rows(np.asarray(x), 2)) for x in draws[:2])
+        rows, values = (np.asarray(rows_by_half(np.asarray(x), 2)) for x in draws[:2])
         spare = len(self.earlier.flows[0].network.frame.centre) - rows.shape[-1]
         rows = np.pad(rows, ((0, 0), (0, 0), (0, spare)))
         log_q = [log_probs(x.network, own) for x, own in zip(self.earlier.flows, rows, strict=True)]

@@ -131,7 +131,7 @@ class Planner:
             prior = dataclasses.replace(self.posterior.prior, flat_starts=draws[empty, -1])
             kept = np.delete(draws, empty, axis=0)
             self.posterior = dataclasses.replace(self.posterior, draws=kept, prior=prior)
-            self._known = ()  # the folds have changed, so an earlier fit may have seen either
+            self._known = ()  # the halves have changed, so an earlier fit may have seen either
 
     def first_strategy(self) -> Strategy:
         posterior = self.posterior

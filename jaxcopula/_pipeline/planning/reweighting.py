@@ -13,7 +13,7 @@ from jaxcopula._model.posterior import Posterior
 from jaxcopula._model.target import Target, evaluate_rows
 from jaxcopula._model.weights import effective_count, systematic
 from jaxcopula._runtime import loops
-from jaxcopula._runtime.staging import light
+from jaxcopula._runtime.staging import interpretable
 
 _LEAST_EFFECTIVE_SHARE = 0.4
 _HEAVIEST_SHARE = 0.01  # of all the weight, on one draw
@@ -49,7 +49,7 @@ class Reweighed(NamedTuple):
         )
 
     def resampled(self) -> np.ndarray:
-        """Each draw stays in its chain, so that a fit to one fold has still not seen the other."""
+        """Each draw stays in its chain, so that a fit to one half has still not seen the other."""
         pairs = zip(self.chains, self.weights, strict=True)
         return np.stack([chain[systematic(weights, len(chain))] for chain, weights in pairs])
 
@@ -90,7 +90,7 @@ def are_equal(first: Any, second: Any) -> bool:
     return structures[0] == structures[1] and all(map(np.array_equal, *leaves))
 
 
-@light
+@interpretable
 def _converted(pair: tuple[Coordinates, Coordinates], rows: Array) -> tuple[Array, Array]:
     """The rows in the second coordinates, and the log Jacobian of that change."""
     positions, log_jacobians = jax.vmap(pair[0].constrain)(rows)

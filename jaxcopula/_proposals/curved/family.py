@@ -48,7 +48,7 @@ class CurvedFamily(NamedTuple):
             )
         if self.with_flow:
             chain = on_device(Chain(tuple(steps)), dtype)
-            flow = fit_flow(*(whitened(chain, x) for x in draws.folds[0])).flow
+            flow = fit_flow(*(whitened(chain, x) for x in draws.halves[0])).flow
             return scored(Transport(chain, sample.points[0], flow), draws)
         residuals = residuals.astype(dtype)
         margins = fit_margins(residuals)

@@ -19,7 +19,7 @@ class FlowFamily(NamedTuple):
     description: str = ""
 
     def fit(self, target: Target, draws: Evaluated) -> Fit:
-        flows = tuple(loops.map_at_once(lambda pair: fit_flow(*pair), draws.folds))
+        flows = tuple(loops.map_at_once(lambda pair: fit_flow(*pair), draws.halves))
         return Fit(flows[0].flow, tuple(flow.held_out_ratios for flow in flows), flows)
 
 

@@ -18,7 +18,7 @@ from jaxcopula._proposals.flow.density import Flow
 from jaxcopula._proposals.flow.frame import Frame, fit_frame
 from jaxcopula._proposals.flow.loss import held_out_score, loss_gradient, spread
 from jaxcopula._runtime import loops
-from jaxcopula._runtime.staging import is_eager, light, quickly_compiled
+from jaxcopula._runtime.staging import interpretable, is_eager, quickly_compiled
 from jaxcopula._runtime.threads import compile_ahead
 from jaxcopula._structure.probe import Sample
 
@@ -113,7 +113,7 @@ def fit_flow(training: Sample, held_out: Sample) -> FlowFit:
     return _finish(course.normal, course.level, progress, dimension)
 
 
-@light
+@interpretable
 def _in_float32(tree: Any) -> Any:
     return jax.tree.map(lambda x: x.astype(np.float32) if x.dtype.kind == "f" else x, tree)
 
@@ -167,7 +167,7 @@ def compile_training(size: int, dtype: Any) -> None:
     compile_ahead(_push, (network, like(2, size, size)), like(CHUNK_ROWS, size))
 
 
-@light(static_argnames="size")
+@interpretable(static_argnames="size")
 def _begin(training: Sample, held_out: Sample, size: int) -> tuple[_Course, _Learner, _Progress]:
     frame, level = fit_frame(training), training.log_densities[0]
     normal, start, strides = design(frame, size)
@@ -187,7 +187,7 @@ def _begin(training: Sample, held_out: Sample, size: int) -> tuple[_Course, _Lea
     return _Course(normal, strides, training, held_out, level), learner, progress
 
 
-@light
+@interpretable
 def _reviewed(old: _Progress, weights: Array, log_densities: Array, log_q: Array) -> _Progress:
     ratios = log_densities - log_q
     ratios = jnp.where(jnp.isnan(ratios), jnp.inf, ratios)
@@ -200,7 +200,7 @@ def _reviewed(old: _Progress, weights: Array, log_densities: Array, log_q: Array
     return _Progress(old.stage + 1, (old.stage < _NUM_STAGES) & ~finished, *best)
 
 
-@light(static_argnames="dimension")
+@interpretable(static_argnames="dimension")
 def _finish(normal: Network, level: Array, progress: _Progress, dimension: int) -> FlowFit:
     network = normal._replace(weights=progress.best_weights)
     inverses = network.flow().inverse_matrices()

@@ -17,7 +17,7 @@ from jaxcopula._proposals.latent.density import Conditional, Weights, features
 from jaxcopula._proposals.linear import Affine
 from jaxcopula._runtime import loops
 from jaxcopula._runtime.numerics import scatter
-from jaxcopula._runtime.staging import compiled, is_eager, light
+from jaxcopula._runtime.staging import compiled, interpretable, is_eager
 from jaxcopula._structure.probe import Sample
 
 _BATCH_ROWS = 128
@@ -36,7 +36,7 @@ _SHARE_FOR_SHAPES = 0.6
 _LARGEST_RESIDUAL = 30.0
 
 
-@light(static_argnames=("num_shared", "sizes"))
+@interpretable(static_argnames=("num_shared", "sizes"))
 def start_conditional(
     draws: Sample, num_shared: int, sizes: tuple[int, ...]
 ) -> tuple[Affine, Conditional]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcopula._proposals.mixture.density import Mixture
-from jaxcopula._runtime.staging import light
+from jaxcopula._runtime.staging import interpretable
 from jaxcopula._structure.probe import Sample
 
 _NUM_ITERATIONS = 6
@@ -38,7 +38,7 @@ def from_moments(log_weights: Array, means: Array, covariances: Array) -> Mixtur
     )
 
 
-@light
+@interpretable
 def refit(mixture: Mixture, points: Array) -> Mixture:
     """Each component counts as a few points itself, so one that has none keeps its shape."""
     worth = mixture.means.shape[1] + 2
@@ -57,7 +57,7 @@ def refit(mixture: Mixture, points: Array) -> Mixture:
     return jax.lax.fori_loop(0, _NUM_ITERATIONS, iteration, mixture)
 
 
-@light(static_argnames="count")
+@interpretable(static_argnames="count")
 def clustered(key: Array, sample: Sample, count: int) -> Mixture:
     """A first mixture, from the centres of k-means++."""
     points, scales = sample.points, peak_widths(sample.gradients)
@@ -84,7 +84,7 @@ def peak_widths(gradients: Any) -> Any:
     return jnp.where(sizes > 0, 0.675 / sizes, 1)
 
 
-@light
+@interpretable
 def joined(first: Mixture, second: Mixture, odds: float = 1.0) -> Mixture:
     second = dataclasses.replace(second, log_weights=second.log_weights + jnp.log(odds))
     both = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), first, second)

@@ -24,7 +24,7 @@ class Path(NamedTuple):
         return jnp.stack([jnp.interp(place, self.places, x) for x in self.log_lengths.T], axis=-1)
 
 
-class Survey(NamedTuple):
+class Profile(NamedTuple):
     """What a pilot saw at each (direction, knot), or NaN where it did not stop."""
 
     spreads: Array  # of log f - log q
@@ -45,16 +45,16 @@ def pilot_path(at_proposals: Array, at_draws: Array) -> Path:
     )
 
 
-def tuned_path(pilot: Path, survey: Survey) -> tuple[Path, Array]:
+def tuned_path(pilot: Path, profile: Profile) -> tuple[Path, Array]:
     """Space the levels so that each adds the same variance. Also return the path's length.
 
     With T levels and perfect moves, a particle's log weight has the variance length^2 / T.
     """
-    spreads = _smoothed(jnp.nanmean(jnp.log(survey.spreads + 1e-30), axis=0))
+    spreads = _smoothed(jnp.nanmean(jnp.log(profile.spreads + 1e-30), axis=0))
     pieces = jnp.diff(pilot.exponents) * jnp.exp((spreads[1:] + spreads[:-1]) / 2)
     lengths = jnp.cumsum(jnp.pad(jnp.nan_to_num(pieces, posinf=0) + 1e-20, (1, 0)))
     places = _EVEN_SHARE * pilot.places + (1 - _EVEN_SHARE) * lengths / lengths[-1]
-    log_lengths = _smoothed(jnp.nanmin(survey.log_lengths, axis=0))
+    log_lengths = _smoothed(jnp.nanmin(profile.log_lengths, axis=0))
     return Path(places / places[-1], pilot.exponents, log_lengths), lengths[-1]
 
 

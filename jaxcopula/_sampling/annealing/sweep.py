@@ -18,8 +18,8 @@ from jaxcopula._model.target import Target, evaluate_with_gradients, needs_own_p
 from jaxcopula._proposals.transport import Transport
 from jaxcopula._runtime import loops
 from jaxcopula._runtime.progress import Advance
-from jaxcopula._runtime.staging import compiled, is_eager, light
-from jaxcopula._sampling.annealing.path import LONGEST, NUM_KNOTS, Path, Survey, core_spread
+from jaxcopula._runtime.staging import compiled, interpretable, is_eager
+from jaxcopula._sampling.annealing.path import LONGEST, NUM_KNOTS, Path, Profile, core_spread
 
 # Steps adapt to the acceptance of moves that end in the support, and moves to the share that do.
 _RATES_SOUGHT = (0.75, 0.6)
@@ -37,7 +37,7 @@ class Ends(NamedTuple):
     columns: Any
 
 
-class Plan(NamedTuple):
+class Schedule(NamedTuple):
     path: Path
     num_levels: Array
     max_leapfrogs: Array
@@ -66,11 +66,11 @@ class State(NamedTuple):
     particles: Particles
     log_weights: Array  # the sum over levels of the change in b times the log ratio
     offsets: Array  # what adaptation has added to each direction's log lengths
-    survey: Survey
+    profile: Profile
     num_gradients: Array
 
 
-class _Flight(NamedTuple):
+class _Trajectory(NamedTuple):
     """A move in progress. The density is evaluated between its stages."""
 
     at: Particles
@@ -82,33 +82,35 @@ class _Flight(NamedTuple):
     num_leapfrogs: Array
 
 
-def sweep(key: Array, ends: Ends, plan: Plan, draws: Array, advance: Advance) -> State:
+def sweep(key: Array, ends: Ends, schedule: Schedule, draws: Array, advance: Advance) -> State:
     state = _start(key, ends.transport, ends.columns, draws)
-    if not is_eager((key, ends, plan, draws)):
-        return _descend(key, ends, plan, state, plan.num_levels)
+    if not is_eager((key, ends, schedule, draws)):
+        return _descend(key, ends, schedule, state, schedule.num_levels)
     # Going back to the host for each of thousands of small steps takes up to four times as long as
     # compiling the density into the loop. So that is done only where its own program is needed.
     descend = _levels if needs_own_program(ends.target, draws[0]) else _descend
-    done, stride, total = 0, 1, int(plan.num_levels)
+    done, stride, total = 0, 1, int(schedule.num_levels)
     while done < total:
         started, stop = time.monotonic(), min(done + stride, total)
-        state = jax.block_until_ready(descend(key, ends, plan, state, np.int32(stop)))
+        state = jax.block_until_ready(descend(key, ends, schedule, state, np.int32(stop)))
         advance(stop - done)
         done, stride = stop, stride * (2 if time.monotonic() < started + _SECONDS_A_LAUNCH else 1)
     return state
 
 
-def _levels(key: Array, ends: Ends, plan: Plan, state: State, stop: Any) -> State:
+def _levels(key: Array, ends: Ends, schedule: Schedule, state: State, stop: Any) -> State:
     target, transport, columns = ends
 
-    def leapfrog(flight: _Flight) -> _Flight:
-        flight, points = _drifted(transport, flight)
-        return _kicked(transport, columns, flight, *evaluate_with_gradients(target, points))
+    def leapfrog(trajectory: _Trajectory) -> _Trajectory:
+        trajectory, points = _drifted(transport, trajectory)
+        return _kicked(transport, columns, trajectory, *evaluate_with_gradients(target, points))
 
     def level(state: State) -> State:
         """Move at this b, and then weigh the way to the next. Level 0 only evaluates the start."""
-        flight = _launched(key, transport, plan, state)
-        return _landed(transport, plan, state, loops.repeat(flight.num_leapfrogs, leapfrog, flight))
+        trajectory = _launched(key, transport, schedule, state)
+        return _landed(
+            transport, schedule, state, loops.repeat(trajectory.num_leapfrogs, leapfrog, trajectory)
+        )
 
     return loops.repeat(stop - state.level, level, state)
 
@@ -116,22 +118,22 @@ def _levels(key: Array, ends: Ends, plan: Plan, state: State, stop: Any) -> Stat
 _descend = compiled(_levels)
 
 
-@light
+@interpretable
 def _start(key: Array, transport: Transport, columns: Array, draws: Array) -> State:
     proposals = transport.sample_base(jax.random.fold_in(key, 2**31 - 1), len(draws))
     base = jnp.concatenate([proposals, transport.to_base(draws)])
     zeros, unknown = jnp.zeros_like(base[:, 0]), jnp.full((2, NUM_KNOTS), jnp.nan, base.dtype)
     particles = Particles(base, zeros, jnp.zeros_like(base), zeros, base[:, columns])
-    survey = Survey(unknown, jnp.stack([unknown, unknown], axis=-1))
+    profile = Profile(unknown, jnp.stack([unknown, unknown], axis=-1))
     return State(
-        jnp.int32(0), particles, zeros, jnp.zeros((2, 2), base.dtype), survey, jnp.int32(0)
+        jnp.int32(0), particles, zeros, jnp.zeros((2, 2), base.dtype), profile, jnp.int32(0)
     )
 
 
-def _places(plan: Plan, level: Array) -> Array:
+def _places(schedule: Schedule, level: Array) -> Array:
     """Of the two directions."""
-    places = jnp.stack([level, plan.num_levels - level]) / plan.num_levels
-    return places.astype(plan.gain.dtype)
+    places = jnp.stack([level, schedule.num_levels - level]) / schedule.num_levels
+    return places.astype(schedule.gain.dtype)
 
 
 def _each_particle(state: State, by_direction: Array) -> Array:
@@ -139,11 +141,11 @@ def _each_particle(state: State, by_direction: Array) -> Array:
 
 
 @compiled
-def _launched(key: Array, transport: Transport, plan: Plan, state: State) -> _Flight:
-    here, moving, start = _places(plan, state.level), state.level > 0, state.particles
-    exponents = _each_particle(state, plan.path.exponent(here))
-    leapfrogs = jnp.where(moving, plan.leapfrogs(here[0], state.offsets), 1)
-    lengths = jnp.exp(plan.path.log_length(here) + state.offsets)
+def _launched(key: Array, transport: Transport, schedule: Schedule, state: State) -> _Trajectory:
+    here, moving, start = _places(schedule, state.level), state.level > 0, state.particles
+    exponents = _each_particle(state, schedule.path.exponent(here))
+    leapfrogs = jnp.where(moving, schedule.leapfrogs(here[0], state.offsets), 1)
+    lengths = jnp.exp(schedule.path.log_length(here) + state.offsets)
     steps = _each_particle(state, moving * jnp.minimum(lengths[:, 0], lengths[:, 1] / leapfrogs))
 
     (count, dimension), key = start.base.shape, jax.random.fold_in(key, state.level)
@@ -153,45 +155,51 @@ def _launched(key: Array, transport: Transport, plan: Plan, state: State) -> _Fl
     shortening = jnp.exp(_LOG_SHORTEST * jnp.maximum(1 - uniforms[:, 0] / _SHARE_SHORT, 0))
     angles = (steps * shortening * (1 - _JITTER * uniforms[:, 0]))[:, None]
     energy = _energy(transport, start, momenta, exponents)
-    return _Flight(start, momenta, exponents, angles, energy, jnp.log(uniforms[:, 1]), leapfrogs)
+    return _Trajectory(
+        start, momenta, exponents, angles, energy, jnp.log(uniforms[:, 1]), leapfrogs
+    )
 
 
 @compiled
-def _drifted(transport: Transport, flight: _Flight) -> tuple[_Flight, Array]:
+def _drifted(transport: Transport, trajectory: _Trajectory) -> tuple[_Trajectory, Array]:
     """Half a kick and a rotation; and the points at which the density is needed."""
-    base, momenta = flight.at.base, _after_kick(transport, flight)
-    cosines, sines = jnp.cos(flight.angles), jnp.sin(flight.angles)
-    at = flight.at._replace(base=base * cosines + momenta * sines)
+    base, momenta = trajectory.at.base, _after_kick(transport, trajectory)
+    cosines, sines = jnp.cos(trajectory.angles), jnp.sin(trajectory.angles)
+    at = trajectory.at._replace(base=base * cosines + momenta * sines)
     points, _ = transport.from_base(at.base)
     # The density need not survive a trajectory that has overflowed.
     points = jnp.where(
         jnp.all(jnp.isfinite(points), axis=1, keepdims=True), points, transport.origin
     )
-    return flight._replace(at=at, momenta=momenta * cosines - base * sines), points
+    return trajectory._replace(at=at, momenta=momenta * cosines - base * sines), points
 
 
 @compiled
 def _kicked(
-    transport: Transport, columns: Array, flight: _Flight, log_densities: Array, gradients: Array
-) -> _Flight:
-    (points, log_q), pull_back = jax.vjp(transport.from_base, flight.at.base)
+    transport: Transport,
+    columns: Array,
+    trajectory: _Trajectory,
+    log_densities: Array,
+    gradients: Array,
+) -> _Trajectory:
+    (points, log_q), pull_back = jax.vjp(transport.from_base, trajectory.at.base)
     (slopes,) = pull_back((gradients, -jnp.ones_like(log_q)))
     finite = jnp.all(jnp.isfinite(points), axis=1)
     at = Particles(
-        flight.at.base,
+        trajectory.at.base,
         jnp.where(finite, log_densities - log_q, -jnp.inf),
         jnp.where(jnp.isfinite(slopes), slopes, 0),
         log_densities,
         jnp.where(finite[:, None], points[:, columns], transport.origin[columns]),
     )
-    return flight._replace(at=at, momenta=_after_kick(transport, flight._replace(at=at)))
+    return trajectory._replace(at=at, momenta=_after_kick(transport, trajectory._replace(at=at)))
 
 
-def _after_kick(transport: Transport, flight: _Flight) -> Array:
-    base = flight.at.base
+def _after_kick(transport: Transport, trajectory: _Trajectory) -> Array:
+    base = trajectory.at.base
     beyond_normal = jax.grad(lambda z: jnp.sum(transport.base_log_prob(z)))(base) + base
-    force = flight.exponents[:, None] * flight.at.slopes + beyond_normal
-    return flight.momenta + flight.angles / 2 * force
+    force = trajectory.exponents[:, None] * trajectory.at.slopes + beyond_normal
+    return trajectory.momenta + trajectory.angles / 2 * force
 
 
 def _energy(transport: Transport, at: Particles, momenta: Array, exponents: Array) -> Array:
@@ -200,32 +208,38 @@ def _energy(transport: Transport, at: Particles, momenta: Array, exponents: Arra
 
 
 @compiled
-def _landed(transport: Transport, plan: Plan, state: State, flight: _Flight) -> State:
-    here, moving, dtype = _places(plan, state.level), state.level > 0, flight.energy.dtype
-    log_chances = flight.energy - _energy(transport, flight.at, flight.momenta, flight.exponents)
+def _landed(
+    transport: Transport, schedule: Schedule, state: State, trajectory: _Trajectory
+) -> State:
+    here, moving, dtype = _places(schedule, state.level), state.level > 0, trajectory.energy.dtype
+    log_chances = trajectory.energy - _energy(
+        transport, trajectory.at, trajectory.momenta, trajectory.exponents
+    )
     log_chances = jnp.where(jnp.isfinite(log_chances), log_chances, jnp.nan)  # it left the support
-    accepted = (flight.log_uniforms < log_chances) | ~moving
+    accepted = (trajectory.log_uniforms < log_chances) | ~moving
 
     def choose(new: Array, old: Array) -> Array:
         return jnp.where(accepted.reshape(-1, *[1] * (new.ndim - 1)), new, old)
 
-    particles = jax.tree.map(choose, flight.at, state.particles)
-    following = _each_particle(state, plan.path.exponent(_places(plan, state.level + 1)))
-    rises, alive = jnp.abs(following - flight.exponents), jnp.isfinite(particles.log_ratios)
+    particles = jax.tree.map(choose, trajectory.at, state.particles)
+    following = _each_particle(state, schedule.path.exponent(_places(schedule, state.level + 1)))
+    rises, alive = jnp.abs(following - trajectory.exponents), jnp.isfinite(particles.log_ratios)
     # A proposal outside the support has no weight, and neither has a draw that q cannot reach.
     lost = _each_particle(state, jnp.array([-jnp.inf, jnp.inf], dtype))
-    log_lengths = plan.path.log_length(here) + state.offsets
-    log_lengths += plan.gain * moving * _surplus(jnp.exp(jnp.minimum(log_chances, 0)), alive)
+    log_lengths = schedule.path.log_length(here) + state.offsets
+    log_lengths += schedule.gain * moving * _surplus(jnp.exp(jnp.minimum(log_chances, 0)), alive)
     log_lengths = jnp.minimum(log_lengths, jnp.log(jnp.array(LONGEST, dtype)))
     knots = jnp.round(here * (NUM_KNOTS - 1)).astype(jnp.int32)
-    seen = Survey(core_spread(particles.log_ratios.reshape(2, -1)), log_lengths)
+    seen = Profile(core_spread(particles.log_ratios.reshape(2, -1)), log_lengths)
     return State(
         state.level + 1,
         particles,
         state.log_weights + jnp.where(alive, rises * particles.log_ratios, lost),
-        jnp.where(plan.gain > 0, log_lengths - plan.path.log_length(here), 0),
-        jax.tree.map(lambda table, new: table.at[np.arange(2), knots].set(new), state.survey, seen),
-        state.num_gradients + len(accepted) * flight.num_leapfrogs,
+        jnp.where(schedule.gain > 0, log_lengths - schedule.path.log_length(here), 0),
+        jax.tree.map(
+            lambda table, new: table.at[np.arange(2), knots].set(new), state.profile, seen
+        ),
+        state.num_gradients + len(accepted) * trajectory.num_leapfrogs,
     )
 
 

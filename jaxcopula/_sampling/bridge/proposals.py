@@ -1,7 +1,7 @@
 """The bridge of `evidence`, in rounds of antithetic, randomly shifted Sobol points.
 
 Blocks of points are independent of each other, so their spread gives the error. Each block has a
-set of points for each fold. If only one fold was fitted, both sets come from its density.
+set of points for each half. If only one half was fitted, both sets come from its density.
 """
 
 import functools
@@ -14,10 +14,10 @@ from jax import Array
 
 from jaxcopula._model.target import Target, evaluate_rows
 from jaxcopula._proposals.family import Evaluated, Fit
-from jaxcopula._proposals.halves import fold
+from jaxcopula._proposals.halves import by_half
 from jaxcopula._runtime import loops
 from jaxcopula._runtime.random import as_uniforms, integers
-from jaxcopula._runtime.staging import light
+from jaxcopula._runtime.staging import interpretable
 from jaxcopula._sampling.bridge.agreement import Scored
 from jaxcopula._sampling.bridge.solver import LogRatios
 from jaxcopula._sampling.bridge.verdict import Subset, Verdict, as_log_density, judge
@@ -110,8 +110,8 @@ class _Record(NamedTuple):
     """What is kept of the proposals: every ratio, and a few points of each block for the checks."""
 
     num_blocks: Any
-    ratios: Any  # (block, fold, point)
-    probes: Scored  # (block, fold, probe, ...)
+    ratios: Any  # (block, half, point)
+    probes: Scored  # (block, half, probe, ...)
 
 
 def _blank_record(draws: Any, num_pairs: int, num_blocks: int, capacity: int) -> _Record:
@@ -123,7 +123,7 @@ def _blank_record(draws: Any, num_pairs: int, num_blocks: int, capacity: int) ->
     return _Record(xp.int32(0), xp.zeros((capacity, 2, 2 * num_pairs), draws.dtype), probes)
 
 
-@light
+@interpretable
 def _stored(record: _Record, points: Array, log_densities: Array, log_q: Array) -> _Record:
     # A point that overflowed is outside every support.
     log_densities = jnp.where(jnp.isfinite(log_q), as_log_density(log_densities), -jnp.inf)
@@ -137,7 +137,7 @@ def _stored(record: _Record, points: Array, log_densities: Array, log_q: Array) 
     return _Record(blocks[-1] + 1, record.ratios.at[blocks].set(ratios), probes)
 
 
-@light(static_argnames="worth")
+@interpretable(static_argnames="worth")
 def _judge(
     draws: Array,
     log_densities: Array,
@@ -146,11 +146,11 @@ def _judge(
     subset: Subset,
     worth: float,
 ) -> Verdict:
-    num_folds = len(draw_ratios)
-    by_chain = jnp.stack(draw_ratios).reshape(num_folds, *fold(log_densities, 2).shape[1:])
-    ratios = LogRatios(by_chain, record.ratios, record.num_blocks, cross_fitted=num_folds == 2)
+    num_halves = len(draw_ratios)
+    by_chain = jnp.stack(draw_ratios).reshape(num_halves, *by_half(log_densities, 2).shape[1:])
+    ratios = LogRatios(by_chain, record.ratios, record.num_blocks, cross_fitted=num_halves == 2)
     probes = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[3:]), record.probes)
-    options: dict[str, Any] = {"proposal_worth": worth, "num_folds": 2, "subset": subset}
+    options: dict[str, Any] = {"proposal_worth": worth, "num_halves": 2, "subset": subset}
     verdict = judge(draws, log_densities, ratios, probes, **options)
     return verdict._replace(num_evaluations=verdict.findings.values["num_proposals"], ratios=ratios)
 

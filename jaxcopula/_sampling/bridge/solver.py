@@ -14,7 +14,7 @@ from jax import Array
 from jaxcopula._runtime.numerics.chains import variance_of_mean
 
 _MAX_ITERATIONS = 100
-# Each fold's density is fitted to the other fold, so their errors are correlated. That multiplies
+# Each half's density is fitted to the other half, so their errors are correlated. That multiplies
 # the variance by between 1, if the family's misfit dominates, and 2, if fitting noise does.
 _CROSS_FITTING_INFLATION = 1.5
 # A region with the mass of about one effective draw may hold no draw and no proposal, and the fit
@@ -28,8 +28,8 @@ _UNSEEN_PROPOSALS = 2.0
 class LogRatios(NamedTuple):
     """log f - log q on both sides of a bridge."""
 
-    draws: Array  # (fold, chain, draw)
-    # (block, fold, point): blocks are independent, and points within one need not be. A point
+    draws: Array  # (half, chain, draw)
+    # (block, half, point): blocks are independent, and points within one need not be. A point
     # outside the support is -inf: it adds nothing, but it still counts.
     proposals: Array
     num_blocks: Array | int  # how many of the leading blocks are filled
@@ -109,8 +109,8 @@ def _filled(ratios: LogRatios) -> Array:
 
 
 def _effective_size(terms: Array) -> tuple[Array, Array]:
-    """The effective number of (fold, chain, draw) terms, and the variance of their mean."""
-    # Folds have different densities, whose terms may rightly differ in level.
+    """The effective number of (half, chain, draw) terms, and the variance of their mean."""
+    # Halves have different densities, whose terms may rightly differ in level.
     chains = (terms - jnp.mean(terms, axis=(1, 2), keepdims=True)).reshape(-1, terms.shape[-1])
     variance = variance_of_mean(chains)
     size = jnp.where(variance > 0, jnp.mean(chains**2) / variance, terms.size)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopula._proposals.halves import fold
+from jaxcopula._proposals.halves import by_half
 from jaxcopula._runtime.checks import Check, Findings, Severity
 from jaxcopula._runtime.staging import pytree_dataclass, static_field
 from jaxcopula._sampling.bridge.agreement import Scored, check_agreement, check_mixing
@@ -79,7 +79,7 @@ def judge(
     *,
     proposal_worth: float = 1.0,
     start: Array | None = None,
-    num_folds: int | None = None,
+    num_halves: int | None = None,
     subset: Subset | None = None,
 ) -> Verdict:
     """Solve a bridge and run every check on it.
@@ -91,25 +91,25 @@ def judge(
         probes: Some of the proposals, to compare with the draws.
         proposal_worth: As in `solve`.
         start: As in `solve`.
-        num_folds: How the draws were split, if `ratios` has only the first fold.
+        num_halves: How the draws were split, if `ratios` has only the first half.
         subset: Which parameters the draws and the probes hold, if not all.
     """
     solution = solve(ratios, proposal_worth, start)
     rounding = 2 * jnp.finfo(draws.dtype).eps * (1 + jnp.abs(jnp.max(log_densities)))
     std_error = jnp.sqrt(solution.draw_variance + solution.proposal_variance + rounding**2)
 
-    def as_chains(folded: Array) -> Array:
-        return folded.reshape(-1, *folded.shape[2:])
+    def as_chains(parts: Array) -> Array:
+        return parts.reshape(-1, *parts.shape[2:])
 
     num_bridged = len(ratios.draws)
-    num_folds = num_folds or num_bridged
-    folded = [fold(values, num_folds)[:num_bridged] for values in (draws, log_densities)]
+    num_halves = num_halves or num_bridged
+    parts = [by_half(values, num_halves)[:num_bridged] for values in (draws, log_densities)]
     num_proposals = ratios.num_blocks * ratios.proposals[0].size
     num_outside = jnp.sum(jnp.isneginf(ratios.proposals))
     findings = (
         check_draws_possible(draws, log_densities, subset.dimension if subset else draws.shape[-1])
-        | check_agreement(Scored(*map(as_chains, (*folded, ratios.draws))), probes, solution)
-        | (check_mixing(draws) if num_bridged < num_folds else Findings())
+        | check_agreement(Scored(*map(as_chains, (*parts, ratios.draws))), probes, solution)
+        | (check_mixing(draws) if num_bridged < num_halves else Findings())
         | POOR_OVERLAP.fires(
             ~((solution.overlap >= _MIN_OVERLAP) & (std_error - rounding <= _MAX_STD_ERROR)),
             overlap=solution.overlap,

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcopula._model.target import Target
-from jaxcopula._proposals.halves import fold_rows
+from jaxcopula._proposals.halves import rows_by_half
 from jaxcopula._proposals.mixture.density import Mixture
 from jaxcopula._proposals.mixture.family import refit, with_weights
 from jaxcopula._runtime import loops
-from jaxcopula._runtime.staging import compiled, light
+from jaxcopula._runtime.staging import compiled, interpretable
 from jaxcopula._sampling.tempering.moves import Kernel, evaluated, suited_to, times_each, where
 from jaxcopula._sampling.tempering.smc import (
     NUM_RUNS,
@@ -35,43 +35,45 @@ _JUMPS_A_SNAPSHOT = 2
 _EVEN_SHARE = 0.1  # of the jumps go to every component alike, whatever it seems to weigh
 
 
-class Stirred(NamedTuple):
+class JumpState(NamedTuple):
     population: Population
-    mixture: Mixture  # fitted to the runs of the second fold
+    mixture: Mixture  # fitted to the runs of the second half
     draws: Array  # (run, particle, snapshot, dimension)
     log_densities: Array
     log_masses: Array  # (component,): sums of the importance weights of this round's jumps
 
 
-def settle(
+def fit_seeds(
     key: Array, target: Target, population: Population, seeds: Mixture, sizes: Sizes
 ) -> tuple[Mixture, Array]:
     """Let particles spread from each seed, to learn the shape of its mode. Also give the cost."""
     key, noise = fresh_noise(key, population.particles.points.shape, seeds.means.dtype)
-    kernel, points = _sow(noise, population.kernel, seeds)
+    kernel, points = _start_at_seeds(noise, population.kernel, seeds)
 
-    def snapshot(state: Stirred) -> Stirred:
+    def snapshot(state: JumpState) -> JumpState:
         return _recorded(state._replace(population=moved(target, state.population, 2)))
 
     state = _blank(populate(key, target, kernel, points), seeds, sizes.num_snapshots)
     state = loops.repeat(sizes.num_snapshots + 1, snapshot, state)
-    return _settled(seeds, state.draws, state.log_densities), state.population.num_gradients
+    return _fitted_seeds(seeds, state.draws, state.log_densities), state.population.num_gradients
 
 
-def stir(target: Target, population: Population, mixture: Mixture, sizes: Sizes) -> Stirred:
-    def jump(state: Stirred) -> Stirred:
+def independence_metropolis(
+    target: Target, population: Population, mixture: Mixture, sizes: Sizes
+) -> JumpState:
+    def jump(state: JumpState) -> JumpState:
         noise, population = spend(state.population, 1)
         proposal, points = _propose(noise, state.mixture, state.log_masses)
         noise, population = spend(population, 0)
         state = state._replace(population=population)
         return _jumped(state, proposal, evaluated(target, points), noise)
 
-    def snapshot(state: Stirred) -> Stirred:
+    def snapshot(state: JumpState) -> JumpState:
         state = loops.repeat(_JUMPS_A_SNAPSHOT, jump, state)
         population = moved(target, crossed(target, state.population, sizes), 1)
         return _recorded(state._replace(population=population))
 
-    def one_round(state: Stirred) -> Stirred:
+    def one_round(state: JumpState) -> JumpState:
         return _refitted(loops.repeat(sizes.num_snapshots, snapshot, state))
 
     return loops.repeat(
@@ -79,17 +81,17 @@ def stir(target: Target, population: Population, mixture: Mixture, sizes: Sizes)
     )
 
 
-@light(static_argnames="count")
-def _blank(population: Population, mixture: Mixture, count: int) -> Stirred:
+@interpretable(static_argnames="count")
+def _blank(population: Population, mixture: Mixture, count: int) -> JumpState:
     points, values, _ = population.particles
     draws = jnp.repeat(points[:, :, None], count, axis=2)
     log_densities = jnp.repeat(values[:, :, None], count, axis=2)
     unknown = jnp.full_like(mixture.log_weights, -jnp.inf)
-    return Stirred(population, mixture, draws, log_densities, unknown)
+    return JumpState(population, mixture, draws, log_densities, unknown)
 
 
-@light
-def _recorded(state: Stirred) -> Stirred:
+@interpretable
+def _recorded(state: JumpState) -> JumpState:
     def pushed(old: Array, new: Array) -> Array:
         return jnp.concatenate([old[:, :, 1:], new[:, :, None]], axis=2)
 
@@ -99,8 +101,8 @@ def _recorded(state: Stirred) -> Stirred:
     )
 
 
-@light
-def _sow(noise: Array, kernel: Kernel, seeds: Mixture) -> tuple[Kernel, Array]:
+@interpretable
+def _start_at_seeds(noise: Array, kernel: Kernel, seeds: Mixture) -> tuple[Kernel, Array]:
     in_use = jnp.isfinite(seeds.log_weights)
     turns = jnp.arange(len(kernel.colourings)) % jnp.maximum(jnp.sum(in_use), 1)
     chosen, dimension = jnp.argsort(-seeds.log_weights)[turns], seeds.means.shape[1]
@@ -111,8 +113,8 @@ def _sow(noise: Array, kernel: Kernel, seeds: Mixture) -> tuple[Kernel, Array]:
     return kernel, points.reshape(offsets.shape)
 
 
-@light
-def _settled(seeds: Mixture, draws: Array, log_densities: Array) -> Mixture:
+@interpretable
+def _fitted_seeds(seeds: Mixture, draws: Array, log_densities: Array) -> Mixture:
     rows = jnp.where(jnp.isfinite(log_densities)[..., None], draws, draws[0, 0, 0])
     # The particles were dealt out evenly, so their counts say nothing of the weights.
     return with_weights(refit(seeds, rows.reshape(-1, rows.shape[-1])), seeds.log_weights)
@@ -129,7 +131,7 @@ def _propose(noise: Array, mixture: Mixture, log_masses: Array) -> tuple[Mixture
 
 
 @compiled
-def _jumped(state: Stirred, proposal: Mixture, new: Sample, noise: Array) -> Stirred:
+def _jumped(state: JumpState, proposal: Mixture, new: Sample, noise: Array) -> JumpState:
     old, log_uniforms = state.population.particles, jnp.log(jax.scipy.special.ndtr(noise[..., 0]))
     both = jnp.stack([new.points, old.points]).reshape(-1, old.points.shape[-1])
     scores = proposal.log_weights[:, None] + proposal.component_log_probs(both)
@@ -143,12 +145,12 @@ def _jumped(state: Stirred, proposal: Mixture, new: Sample, noise: Array) -> Sti
     return state._replace(population=population, log_masses=log_masses)
 
 
-@light
-def _refitted(state: Stirred) -> Stirred:
+@interpretable
+def _refitted(state: JumpState) -> JumpState:
     runs = state.draws.reshape(NUM_RUNS, -1, state.draws.shape[-1])
     population = state.population
     return state._replace(
         population=population._replace(kernel=suited_to(population.kernel, population.particles)),
-        mixture=refit(state.mixture, fold_rows(runs, 2)[1]),
+        mixture=refit(state.mixture, rows_by_half(runs, 2)[1]),
         log_masses=jnp.full_like(state.log_masses, -jnp.inf),
     )

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxcopula._model.target import Target, evaluate_with_gradients
 from jaxcopula._runtime import loops
-from jaxcopula._runtime.staging import compiled, light
+from jaxcopula._runtime.staging import compiled, interpretable
 from jaxcopula._sampling.tempering.reference import Reference
 from jaxcopula._structure.probe import Sample
 
@@ -33,7 +33,7 @@ class Kernel(NamedTuple):
     log_step: Array
 
 
-class _Flight(NamedTuple):
+class _Trajectory(NamedTuple):
     points: Array  # where the density is to be evaluated next
     momenta: Array
     steps: Array
@@ -58,11 +58,11 @@ def move(noise: Array, target: Target, kernel: Kernel, particles: Sample) -> tup
     `noise` is standard normal, with two more columns than the points.
     """
 
-    def leapfrog(flight: _Flight) -> _Flight:
-        return _advance(kernel, flight, *evaluate_with_gradients(target, flight.points))
+    def leapfrog(trajectory: _Trajectory) -> _Trajectory:
+        return _advance(kernel, trajectory, *evaluate_with_gradients(target, trajectory.points))
 
-    flight = loops.repeat(num_leapfrogs(kernel), leapfrog, _launch(noise, kernel, particles))
-    return _land(kernel, particles, flight)
+    trajectory = loops.repeat(num_leapfrogs(kernel), leapfrog, _launch(noise, kernel, particles))
+    return _land(kernel, particles, trajectory)
 
 
 def log_target(kernel: Kernel, at: Sample) -> tuple[Array, Array]:
@@ -75,7 +75,7 @@ def log_target(kernel: Kernel, at: Sample) -> tuple[Array, Array]:
     )
 
 
-@light
+@interpretable
 def suited_to(kernel: Kernel, particles: Sample) -> Kernel:
     """Take the metric from the gradients. The particles' own spread would span several modes."""
     slopes = log_target(kernel, particles)[1].reshape(-1, particles.points.shape[-1])
@@ -118,25 +118,27 @@ def _cleaned(at: Sample) -> Sample:
 
 
 @compiled
-def _launch(noise: Array, kernel: Kernel, start: Sample) -> _Flight:
+def _launch(noise: Array, kernel: Kernel, start: Sample) -> _Trajectory:
     momenta, uniforms = noise[..., 2:], jax.scipy.special.ndtr(noise[..., :2])
     steps = jnp.exp(kernel.log_step + _LONGEST + (_SHORTEST - _LONGEST) * uniforms[..., :1] ** 2)
     height, slope = log_target(kernel, start)
     energy = jnp.sum(momenta**2, axis=-1) / 2 - height
     momenta += steps / 2 * times_each(slope, kernel.colourings.swapaxes(1, 2))
     points = _drifted(kernel, start.points, steps * momenta)
-    return _Flight(points, momenta, steps, energy - jnp.log(uniforms[..., 1]), start, energy)
+    return _Trajectory(points, momenta, steps, energy - jnp.log(uniforms[..., 1]), start, energy)
 
 
 @compiled
-def _advance(kernel: Kernel, flight: _Flight, log_densities: Array, gradients: Array) -> _Flight:
-    here = _cleaned(Sample(flight.points, log_densities, gradients))
+def _advance(
+    kernel: Kernel, trajectory: _Trajectory, log_densities: Array, gradients: Array
+) -> _Trajectory:
+    here = _cleaned(Sample(trajectory.points, log_densities, gradients))
     height, slope = log_target(kernel, here)
-    half_kick = flight.steps / 2 * times_each(slope, kernel.colourings.swapaxes(1, 2))
-    energy = jnp.sum((flight.momenta + half_kick) ** 2, axis=-1) / 2 - height
-    momenta = flight.momenta + 2 * half_kick
-    points = _drifted(kernel, here.points, flight.steps * momenta)
-    return flight._replace(points=points, momenta=momenta, last=here, energy=energy)
+    half_kick = trajectory.steps / 2 * times_each(slope, kernel.colourings.swapaxes(1, 2))
+    energy = jnp.sum((trajectory.momenta + half_kick) ** 2, axis=-1) / 2 - height
+    momenta = trajectory.momenta + 2 * half_kick
+    points = _drifted(kernel, here.points, trajectory.steps * momenta)
+    return trajectory._replace(points=points, momenta=momenta, last=here, energy=energy)
 
 
 def _drifted(kernel: Kernel, points: Array, momenta: Array) -> Array:
@@ -146,9 +148,9 @@ def _drifted(kernel: Kernel, points: Array, momenta: Array) -> Array:
 
 
 @compiled
-def _land(kernel: Kernel, start: Sample, flight: _Flight) -> tuple[Kernel, Sample]:
-    accepted = flight.energy < flight.threshold
+def _land(kernel: Kernel, start: Sample, trajectory: _Trajectory) -> tuple[Kernel, Sample]:
+    accepted = trajectory.energy < trajectory.threshold
     alive = jnp.isfinite(start.log_densities)
     rate = jnp.mean(accepted.astype(kernel.log_step.dtype), where=alive)
     log_step = jnp.minimum(kernel.log_step + 1.5 * jnp.nan_to_num(rate - _ACCEPTANCE_SOUGHT), 1)
-    return kernel._replace(log_step=log_step), where(accepted, flight.last, start)
+    return kernel._replace(log_step=log_step), where(accepted, trajectory.last, start)

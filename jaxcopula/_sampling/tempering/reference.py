@@ -11,7 +11,7 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 from jaxcopula._runtime import loops
-from jaxcopula._runtime.staging import light
+from jaxcopula._runtime.staging import interpretable
 from jaxcopula._structure.modes.search import Search
 
 _LOGISTIC_RANGE = 4.39  # between the first and the ninth decile
@@ -47,7 +47,7 @@ class Reference(NamedTuple):
         return self.centre + self.scale * standard
 
 
-@light
+@interpretable
 def fit_reference(rows: Any) -> Reference:
     finite = jnp.where(jnp.isfinite(rows), rows, jnp.nan)
     low, middle, high = jnp.nanquantile(finite, jnp.array([0.1, 0.5, 0.9], rows.dtype), axis=0)

@@ -12,15 +12,15 @@ from jax import Array
 
 from jaxcopula._model.target import Target, evaluate_rows
 from jaxcopula._proposals.family import Evaluated
-from jaxcopula._proposals.halves import fold_rows
+from jaxcopula._proposals.halves import rows_by_half
 from jaxcopula._proposals.mixture.density import Mixture
 from jaxcopula._proposals.mixture.family import clustered, from_moments, joined, refit
 from jaxcopula._runtime import loops
 from jaxcopula._runtime.checks import Findings, raise_if_unusable
 from jaxcopula._runtime.random import folded_in
-from jaxcopula._runtime.staging import light
+from jaxcopula._runtime.staging import interpretable
 from jaxcopula._sampling.tempering.checks import check_arrival
-from jaxcopula._sampling.tempering.jumps import Stirred, settle, stir
+from jaxcopula._sampling.tempering.jumps import JumpState, fit_seeds, independence_metropolis
 from jaxcopula._sampling.tempering.moves import evaluated, suited_to
 from jaxcopula._sampling.tempering.reference import Reference
 from jaxcopula._sampling.tempering.smc import NUM_RUNS, Population, Sizes, temper
@@ -39,7 +39,7 @@ class Draws(NamedTuple):
 
     chains: Any  # (chain or run, draw, dimension)
     evaluated: Evaluated | None = None
-    mixture: Mixture | None = None  # fitted to the runs of the second fold
+    mixture: Mixture | None = None  # fitted to the runs of the second half
     particles: Any = None  # as the tempering left them
     population: Population | None = None
     chains_fit: Mixture | None = None  # to the chains that these draws replace
@@ -77,15 +77,15 @@ class Tempering(NamedTuple):
             chains_fit = _fit_chains(folded_in(key, 1), target, xp.asarray(chains))
             seeds, spent = [chains_fit, *seeds], _CHAIN_ROWS_FITTED
         if seeds:
-            settled, cost = settle(
+            settled, cost = fit_seeds(
                 folded_in(key, 2), target, population, _joined(*seeds), self.sizes
             )
             mixture, spent = _joined(mixture, settled), spent + xp.asarray(cost)
-        stirred = stir(target, population, mixture, self.sizes)
+        jumped = independence_metropolis(target, population, mixture, self.sizes)
         is_rugged = len(mixture.log_weights) > 64 + 2 * _MOST_WITHOUT_A_GUARD
-        draws, mixture = _harvest(stirred, is_rugged)
-        spent += xp.asarray(stirred.population.num_gradients)
-        parts = draws.chains, draws, mixture, points, stirred.population, chains_fit
+        draws, mixture = _collected(jumped, is_rugged)
+        spent += xp.asarray(jumped.population.num_gradients)
+        parts = draws.chains, draws, mixture, points, jumped.population, chains_fit
         return Draws(*parts, findings, spent)
 
 
@@ -115,7 +115,7 @@ def _seeds(peaks: Peaks) -> list[Mixture]:
     return [_at_peaks(peaks)]
 
 
-@light
+@interpretable
 def _at_peaks(peaks: Peaks) -> Mixture:
     """Laplace's mass may be far out, so half of the weight goes to all that are not hopeless."""
     dimension, dtype = peaks.points.shape[1], peaks.points.dtype
@@ -134,7 +134,7 @@ def _at_peaks(peaks: Peaks) -> Mixture:
     )
 
 
-@light(static_argnames="count")
+@interpretable(static_argnames="count")
 def _clusters(key: Array, sample: Sample, count: int) -> Mixture:
     return refit(clustered(key, sample, count), sample.points)
 
@@ -143,7 +143,7 @@ def _joined(first: Mixture, second: Mixture | None = None) -> Mixture:
     return first if second is None else joined(first, second)
 
 
-@light
+@interpretable
 def _at_posterior(population: Population, particles: Sample) -> Population:
     kernel = suited_to(
         population.kernel._replace(exponent=jnp.ones((), particles.points.dtype)), particles
@@ -152,12 +152,12 @@ def _at_posterior(population: Population, particles: Sample) -> Population:
     return population._replace(kernel=kernel, particles=particles, num_gradients=spent)
 
 
-@light(static_argnames="is_rugged")
-def _harvest(stirred: Stirred, is_rugged: bool) -> tuple[Evaluated, Mixture]:
+@interpretable(static_argnames="is_rugged")
+def _collected(jumped: JumpState, is_rugged: bool) -> tuple[Evaluated, Mixture]:
     """Among very many peaks some are unknown, so a wide component guards the space between."""
-    draws = stirred.draws.reshape(NUM_RUNS, -1, stirred.draws.shape[-1])
-    values, mixture = stirred.log_densities.reshape(NUM_RUNS, -1), stirred.mixture
-    held_out = Sample(fold_rows(draws, 2)[0], fold_rows(values, 2)[0], None)
+    draws = jumped.draws.reshape(NUM_RUNS, -1, jumped.draws.shape[-1])
+    values, mixture = jumped.log_densities.reshape(NUM_RUNS, -1), jumped.mixture
+    held_out = Sample(rows_by_half(draws, 2)[0], rows_by_half(values, 2)[0], None)
     if is_rugged:
         shares = jax.nn.softmax(mixture.log_weights / 4)
         mean = shares @ mixture.means
@@ -165,5 +165,5 @@ def _harvest(stirred: Stirred, is_rugged: bool) -> tuple[Evaluated, Mixture]:
         within = jnp.einsum("k,kij,kil->jl", shares, mixture.colourings, mixture.colourings)
         guard = from_moments(0 * shares[:1], mean[None], 1.3 * (spread + within)[None])
         mixture = joined(mixture, guard, _GUARD_SHARE)
-    has_gradients = jnp.any(stirred.population.particles.gradients != 0)
+    has_gradients = jnp.any(jumped.population.particles.gradients != 0)
     return Evaluated(draws, values, [(held_out, held_out)], has_gradients, 0, 0), mixture

@@ -13,7 +13,7 @@ from jax import Array
 from jaxcopula._model.target import Target
 from jaxcopula._runtime import loops
 from jaxcopula._runtime.progress import show_progress
-from jaxcopula._runtime.staging import compiled, light
+from jaxcopula._runtime.staging import compiled, interpretable
 from jaxcopula._sampling.tempering.crossing import cross, leap
 from jaxcopula._sampling.tempering.moves import Kernel, evaluated, move, num_leapfrogs, suited_to
 from jaxcopula._sampling.tempering.reference import Reference
@@ -110,7 +110,7 @@ def fresh_noise(key: Array, shape: tuple[int, ...], dtype: Any) -> tuple[Array, 
     return later, noise.reshape(*shape[:2], -1)
 
 
-@light
+@interpretable
 def _begin(noise: Array, reference: Reference) -> tuple[Kernel, Array]:
     dimension, zero = len(reference.centre), jnp.zeros((), reference.centre.dtype)
     # Enough stretches to give one to each seed of a mixture.
@@ -122,19 +122,19 @@ def _begin(noise: Array, reference: Reference) -> tuple[Kernel, Array]:
     return kernel, reference.push(noise[..., 2:])
 
 
-@light
+@interpretable
 def _population(key: Array, kernel: Kernel, particles: Sample) -> Population:
     values = particles.log_densities
     zeros = jnp.zeros_like(values[:, 0])
     return Population(key, kernel, particles, zeros, jnp.int32(0), jnp.int32(values.size))
 
 
-@light
+@interpretable
 def _is_unfinished(exponent: Array, num_levels: Array, log_evidences: Array) -> Array:
     return (exponent < 1) & (num_levels < MAX_LEVELS) & jnp.all(jnp.isfinite(log_evidences))
 
 
-@light
+@interpretable
 def _reweighted(state: Population) -> Population:
     """Raise the exponent as far as the particles can follow, and resample each run."""
     from blackjax.smc import resampling  # slow to import

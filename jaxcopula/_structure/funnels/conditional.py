@@ -21,7 +21,7 @@ from jaxcopula._runtime.numerics.sparse_cholesky import (
     solve_lower,
     solve_upper,
 )
-from jaxcopula._runtime.staging import light
+from jaxcopula._runtime.staging import interpretable
 
 _MAX_STEPS = 48
 _TOLERANCE = 0.02  # about the divergence between the normals of two successive steps
@@ -104,7 +104,7 @@ def fit_conditionals(
     return loops.repeat_while(unfinished, step, _begin(hierarchy, shared, means, widths)).best
 
 
-@light
+@interpretable
 def _begin(hierarchy: Hierarchy, shared: Array, means: Array, widths: Array) -> _Newton:
     zeros = jnp.zeros((len(means), len(shared)), shared.dtype)
     means, widths, no = means + zeros, widths + zeros, zeros[0] > 0
@@ -119,7 +119,7 @@ def _probes(hierarchy: Hierarchy, shared: Array, means: Array, widths: Array) ->
     return hierarchy.join(shared, jnp.stack([means - moves, means + moves]))
 
 
-@light
+@interpretable
 def _stepped(
     hierarchy: Hierarchy, shared: Array, state: _Newton, values: Array, gradients: Array
 ) -> _Newton:

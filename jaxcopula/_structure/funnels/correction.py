@@ -16,7 +16,7 @@ from jax import Array
 from jaxcopula._model.weights import systematic
 from jaxcopula._runtime import loops
 from jaxcopula._runtime.random import folded_in
-from jaxcopula._runtime.staging import light
+from jaxcopula._runtime.staging import interpretable
 from jaxcopula._structure.funnels.collapsed import Collapsed
 from jaxcopula._structure.funnels.integral import Sampling, integrate_latents
 
@@ -94,7 +94,7 @@ def _weighed(inputs: tuple[Array, Collapsed, Sampling], rows: tuple[Any, Any, An
     return _Weighted(values - log_q, (logs - values).T, *parts)
 
 
-@light(static_argnames="count")
+@interpretable(static_argnames="count")
 def _settings(
     pilots: list[_Weighted], gradients_a_step: int, count: int
 ) -> tuple[Sampling, Array, Array, tuple[_Totals, Array]]:
@@ -120,7 +120,7 @@ def _settings(
     return sampling, newton, newton + 2 * (levels + 1), (totals, draws)
 
 
-@light
+@interpretable
 def _added(totals: _Totals, new: _Weighted) -> tuple[_Totals, Array]:
     weights = jnp.nan_to_num(jnp.exp(new.log_weights - totals.offsets[0]))
     wholes = jnp.exp(new.log_weights[:, None] + new.log_ratios - jnp.sum(totals.offsets))
@@ -147,13 +147,13 @@ def _std_error(totals: _Totals) -> Array:
     return jnp.sqrt(variance) / (totals.sums[0] + totals.sums[1])
 
 
-@light
+@interpretable
 def _is_unfinished(totals: _Totals, goal: Array, cost: Array, max_gradients: int) -> Array:
     affordable = totals.num_rounds < max_gradients // cost
     return (totals.num_rounds == 0) | (affordable & (_std_error(totals) > goal))
 
 
-@light
+@interpretable
 def _concluded(totals: _Totals, newton: Array, cost: Array, draws: Array) -> Correction:
     return Correction(
         totals.offsets[1] + jnp.log1p(totals.sums[1] / totals.sums[0]),

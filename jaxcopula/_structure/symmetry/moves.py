@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxcopula._model.coordinates import Coordinates, entry_names, leaf_names, split_flat
 from jaxcopula._runtime import loops
-from jaxcopula._runtime.staging import compiled, light
+from jaxcopula._runtime.staging import compiled, interpretable
 
 
 class Relabelling(NamedTuple):
@@ -93,12 +93,12 @@ def _position(coordinates: Coordinates, flat: Array) -> Any:
     return coordinates.constrain(flat)[0]
 
 
-@light
+@interpretable
 def _entries(coordinates: Coordinates, rows: Array) -> tuple[Array, Array]:
     return jax.vmap(entries_of, (None, 0))(coordinates, rows)
 
 
-@light
+@interpretable
 def _flat(shared: tuple[Coordinates, Array], rows: Array) -> Array:
     coordinates, point = shared
     structure: Any

@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxcopula as jc
 from jaxcopula._proposals.flow.family import compile_flows_ahead
-from jaxcopula._runtime.staging import light
+from jaxcopula._runtime.staging import interpretable
 from jaxcopula._runtime.threads import side_by_side
 from jaxcopula.studies import birthweight
 
@@ -36,7 +36,7 @@ def run_demo(options: argparse.Namespace) -> None:
     print(jc.compare(dict(zip(_MODELS, results, strict=True))))
 
 
-@light
+@interpretable
 def _keys(seed: int) -> list[list[jax.Array]]:
     keys = (jax.random.fold_in(jax.random.key(seed), number) for number in range(len(_MODELS)))
     return [list(jax.random.split(key)) for key in keys]

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxcopula._model.adapters.sites import SiteCoordinates, Sites, flatten_draws
 from jaxcopula._runtime.checks import Check, Findings, Severity
-from jaxcopula._runtime.staging import light
+from jaxcopula._runtime.staging import interpretable
 
 SAME_ARGUMENTS = "Pass the model, model_args and model_kwargs that were given to the sampler."
 
@@ -104,7 +104,7 @@ def doubt_frozen_bounds(suspects: list[str], draws: Array, found: Findings) -> F
     return Findings()
 
 
-@light
+@interpretable
 def check_energy(log_densities: Array, energy: Array) -> Findings:
     # A constant offset is no fault of the draws, and converters differ on the sign of `lp`.
     energy = energy.reshape(log_densities.shape).astype(log_densities.dtype)

@@ -34,7 +34,7 @@ from jaxcopula._model.adapters.sites import Sites
 from jaxcopula._model.transforms import Shape
 from jaxcopula._results.observations import summarise
 from jaxcopula._runtime.checks import Check, Findings, Severity
-from jaxcopula._runtime.staging import is_concrete, light
+from jaxcopula._runtime.staging import interpretable, is_concrete
 from jaxcopula._runtime.tracing.frozen import Frozen, freeze
 
 _NUMPYRO = Dialect(
@@ -153,7 +153,7 @@ def _unmasked(value: Any, masks: list[Any]) -> np.ndarray:
     return value[np.all(masks, axis=0)]
 
 
-@light
+@interpretable
 def _evaluate(program: Frozen) -> Any:
     return program(None)
 

@@ -20,7 +20,7 @@ from jaxcopula._model.adapters.priors.verdict import (
 )
 from jaxcopula._model.transforms import Shape
 from jaxcopula._runtime.eager import at_once
-from jaxcopula._runtime.staging import is_concrete, light
+from jaxcopula._runtime.staging import interpretable, is_concrete
 from jaxcopula._runtime.tracing.frozen import Frozen, freeze
 
 
@@ -98,6 +98,6 @@ def _run(program: Frozen, argument: Any) -> Any:
         return jax.device_get(_call(program, argument))
 
 
-@light
+@interpretable
 def _call(program: Frozen, argument: Any) -> Any:
     return program(argument)
