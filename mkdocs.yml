@@ -3,26 +3,39 @@ site_description: Marginal likelihoods and Bayes factors from posterior draws, i
 theme:
   name: readthedocs
 nav:
-  - Getting started: index.md
-  - A worked example: worked-example.md
-  - Choosing a method: choosing.md
-  - Densities and draws: inputs.md
-  - Reading the diagnostics: diagnostics.md
-  - Integrations: integrations.md
-  - Comparing models: comparing.md
-  - Prior sensitivity: sensitivity.md
-  - Latent variables: latent-variables.md
-  - Many runs, compiling, and devices: scaling.md
-  - Command line: command-line.md
-  - Coming from R: from-r.md
-  - How evidence works: method.md
-  - Large and curved posteriors: large-and-curved.md
-  - Modes, symmetries, and no draws: modes.md
-  - The paper's tables: paper.md
-  - Accuracy benchmarks: accuracy.md
-  - Speed benchmarks: speed.md
-  - API reference: api.md
-  - Map of the code: contributing.md
+  - Start:
+      - Getting started: index.md
+      - A worked example: worked-example.md
+      - Choosing a method: choosing.md
+      - Coming from R: from-r.md
+      - Upgrading: upgrading.md
+  - Using jaxcopula:
+      - Densities and draws: inputs.md
+      - Integrations: integrations.md
+      - Reading the diagnostics: diagnostics.md
+      - Comparing models: comparing.md
+      - Prior sensitivity: sensitivity.md
+      - Centred hierarchies: funnels.md
+      - Latent variables: latent-variables.md
+      - Modes, symmetries, and no draws: modes.md
+      - Spending more or less: options.md
+      - Plans, for jit and vmap: plans.md
+      - Many runs, compiling, and devices: scaling.md
+      - Command line: command-line.md
+  - The method:
+      - How evidence works: method.md
+      - Funnels, symmetries and modes: structure.md
+      - How draws are made: tempering.md
+      - The copula flow and the bridge: bridge.md
+      - Large and curved posteriors: large-and-curved.md
+      - The audit: audit.md
+  - Measurements:
+      - Accuracy: accuracy.md
+      - Speed: speed.md
+      - The paper's tables: paper.md
+  - Reference:
+      - API reference: api.md
+      - Map of the code: contributing.md
 validation:
   omitted_files: warn
   anchors: warn
