@@ -28,9 +28,11 @@ def test_no_modules_import_each_other():
 
 
 def test_each_part_imports_only_from_its_own_row_of_the_map_or_below():
-    cells = re.findall(r"^\| (`[^|]*`) \|", (ROOT / "docs/contributing.md").read_text(), re.M)
+    folders = (ROOT / "docs/contributing.md").read_text().split("\n## Folders")[1].split("\n## ")[0]
+    cells = re.findall(r"^\| (`[^|]*`) \|", folders, re.M)
     rows = {name: row for row, cell in enumerate(cells) for name in re.findall(r"`(\w+)", cell)}
-    # The command line and the studies use the public names, which gather all below them.
+    assert {module.split(".")[1] for module in PATHS if "." in module} == {*rows, "__main__"}
+    # The studies and their command line use the public names, which gather all below them.
     rows |= {"": rows["studies"] + 0.5, "__main__": -1}
 
     def row_of(module):
