@@ -19,6 +19,7 @@ nav:
       - Latent variables: latent-variables.md
       - Modes, symmetries, and no draws: modes.md
       - Spending more or less: options.md
+      - Many data sets: many.md
       - Plans, for jit and vmap: plans.md
       - Many runs, compiling, and devices: scaling.md
       - Command line: command-line.md

@@ -107,9 +107,9 @@ def main() -> None:
     print(
         f"{len(kept)} of {len(runs)} are reliable, with an RMSE of "
         f"{np.sqrt(np.mean([run['miss'] ** 2 for run in kept])):.4f}, and "
-        f"{sum(is_wrong(run['miss'], run['error']) for run in kept)} of those are wrong. The median "
-        f"run took {np.median([run['seconds'] for run in runs]):.0f} s of processor time. Two "
-        f"computations of a truth differ by at most {max(run['gap'] for run in runs):.1g}."
+        f"{sum(is_wrong(run['miss'], run['error']) for run in kept)} of those are wrong. The "
+        f"median run took {np.median([run['seconds'] for run in runs]):.0f} s of processor time. "
+        f"Two computations of a truth differ by at most {max(run['gap'] for run in runs):.1g}."
     )
 
 

@@ -4,6 +4,7 @@ from jaxcopula import plot as plot
 from jaxcopula._estimators.chib.blocks import CopulaBlock, GibbsBlock, LatentBlock, MetropolisBlock
 from jaxcopula._estimators.chib.estimator import chib_jeliazkov
 from jaxcopula._estimators.evidence import evidence
+from jaxcopula._estimators.many.run import evidence_many
 from jaxcopula._estimators.paper.bridges import copula_bridge, laplace_bridge
 from jaxcopula._estimators.paper.candidate import gaussian_copula, laplace_metropolis, t_copula
 from jaxcopula._estimators.paper.laplace import copula_laplace, laplace
@@ -26,7 +27,7 @@ from jaxcopula._results.approximation import Approximation
 from jaxcopula._results.bayes_factor import BayesFactor, bayes_factor
 from jaxcopula._results.comparison import Comparison, compare
 from jaxcopula._results.evidence import Evidence
-from jaxcopula._results.export import to_blackjax, to_numpyro, to_tfp
+from jaxcopula._results.export.functions import to_blackjax, to_numpyro, to_tfp
 from jaxcopula._results.inclusion import Inclusion
 from jaxcopula._results.storage import load, save
 from jaxcopula._runtime.cache import keep_compilations
@@ -52,6 +53,7 @@ __all__ = [
     "copula_bridge",
     "copula_laplace",
     "evidence",
+    "evidence_many",
     "from_bambi",
     "from_callable",
     "from_draws",

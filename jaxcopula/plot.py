@@ -13,8 +13,8 @@ from jaxcopula._results.bayes_factor import require_evidence
 from jaxcopula._results.comparison import Comparison, compare
 from jaxcopula._results.curve import trace_curve
 from jaxcopula._results.evidence import Evidence
-from jaxcopula._results.text import printable
 from jaxcopula._runtime.arguments import require_count
+from jaxcopula._runtime.escaping import printable
 from jaxcopula._runtime.extras import import_extra
 from jaxcopula._runtime.staging import interpretable
 

@@ -1,8 +1,10 @@
+import gc
 import os
 import shutil
 import tempfile
 
 import jax
+import pytest
 from hypothesis import settings
 
 # The tests spend their time compiling, and these make that about three times quicker. To test
@@ -18,6 +20,26 @@ jax.config.update("jax_enable_x64", True)
 # Property-based tests try the same examples on every run, and compiling is no reason to fail.
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=25)
 settings.load_profile("seeded")
+
+# Tracing makes millions of small objects, and the stack of each operation is of no use here.
+gc.set_threshold(100_000, 20, 50)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+
+_MOST_PROGRAMS = 400
+_programs = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: _programs.append(event) if "backend_compile" in event else None
+)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def bounded_memory():
+    """Each program keeps memory and a few dozen mappings, of which Linux allows 65,530."""
+    yield
+    if len(_programs) > _MOST_PROGRAMS:
+        _programs.clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 def pytest_configure(config):

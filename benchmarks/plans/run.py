@@ -3,8 +3,8 @@
     python -m benchmarks.plans
 
 The step `portable` works in float32. It lowers each route for CUDA and TPU, runs it warm with
-transfers forbidden, and compares `replicate` on one CPU device and on four. Data, truths and results
-are kept, so a run resumes. Each step of each route has a process of its own.
+transfers forbidden, and compares `replicate` on one CPU device and on four. Data, truths and
+results are kept, so a run resumes. Each step of each route has a process of its own.
 """
 
 import argparse

@@ -67,7 +67,7 @@ def evidence(
             any posterior of the same shapes. A posterior that they do not suit is flagged.
         progress: Whether a call of more than three seconds shows a bar, in a terminal or notebook.
 
-    Example:
+    Examples:
         >>> import jax, jaxcopula as jc
         >>> draws = jax.random.normal(jax.random.key(0), (1000,))
         >>> posterior = jc.from_draws(lambda x: -(x**2) / 2, draws)

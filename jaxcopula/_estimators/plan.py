@@ -45,7 +45,7 @@ def plan(
         search: As in `evidence`.
         progress: As in `evidence`.
 
-    Example:
+    Examples:
         >>> import jax, jaxcopula as jc
         >>> def posterior(scale):
         ...     draws = scale * jax.random.normal(jax.random.key(0), (1000,))
@@ -73,4 +73,4 @@ def plan(
     if not pilots[0].coordinates.names:
         return blank
     with show_progress("Planning", None, delay=_QUIET_SECONDS, hide=not progress):
-        return Plan(plan_on_pilots(key, pilots, options), pilots[0], options)
+        return Plan(plan_on_pilots(key, pilots, options)[0], pilots[0], options)

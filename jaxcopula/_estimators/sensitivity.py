@@ -36,7 +36,7 @@ def sensitivity(
     """The evidence under other priors or likelihoods, without sampling again.
 
     For a near alternative the draws are reweighted, and for a far one, such as one with a wider
-    support, new draws are annealed from them. Each then gets the steps and the checks of
+    support, new draws are tempered from them. Each then gets the steps and the checks of
     `evidence`, and shares a fitted density with the others where that is close enough.
 
     Args:
@@ -54,7 +54,7 @@ def sensitivity(
     Raises:
         ValueError: An alternative has other parameters. The message names them.
 
-    Example:
+    Examples:
         >>> import jax, jaxcopula as jc
         >>> from jax.scipy.stats import norm
         >>> def log_density(mean, scale):

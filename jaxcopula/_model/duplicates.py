@@ -1,6 +1,6 @@
 """Putting the duplicates of a draw side by side, as a Metropolis chain has them.
 
-Resampling scatters duplicates through the draws. They would then fall in both halves, so that a density
+Resampling scatters duplicates through the draws. They would fall in both halves, so a density
 is scored on the points that it was fitted to, and they would pass for independent draws. Side by
 side, they stay in one half and count as autocorrelation.
 """
@@ -32,7 +32,7 @@ def group_duplicates(draws: Array) -> Array:
 def _order(arrays: Any, rows: Any) -> tuple[Any, Any]:
     """Each point takes the place of a random one of its duplicates.
 
-    The place of the first would put the points with most duplicates first, which looks like a trend.
+    The place of the first would put the points with most duplicates first, as in a trend.
     """
     count, dimension = rows.shape
     bits = rows[:, :: -(-dimension // _COLUMNS_COMPARED)].copy().view(np.uint32)

@@ -43,8 +43,8 @@ MISSED_NECK = Check(
 )
 DIVERGED_IN_NECK = Check(
     "many_divergences",
-    "The sampler diverged on {num_divergences:,} of its draws, as it does in a funnel. The estimate "
-    "does not rest on those draws.",
+    "The sampler diverged on {num_divergences:,} of its draws, as it does in a funnel. The "
+    "estimate does not rest on those draws.",
     Severity.CAUTION,
 )
 
@@ -52,6 +52,7 @@ DIVERGED_IN_NECK = Check(
 class Funnel(NamedTuple):
     hierarchy: Hierarchy
     is_scale: np.ndarray  # (shared,): whether it changes the width of the latent variables
+    is_normal: bool  # whether they are normal, given the shared parameters
     description: str
     goal: Any  # for the standard error of the correction
     count: int  # of the points in a round of the correction, and so of the draws
@@ -64,7 +65,7 @@ class Funnel(NamedTuple):
         else:
             rows = xp.asarray(posterior.draws).reshape(-1, len(posterior.start))
             rows = rows[np.arange(_ROWS_FOR_A_REFERENCE) * len(rows) // _ROWS_FOR_A_REFERENCE]
-        collapsed, has_one_mode = collapse(posterior.target, self.hierarchy, rows)
+        collapsed, has_one_mode = collapse(posterior.target, self.hierarchy, rows, self.is_normal)
         wide = self.widened(key, rows[:, shared]) if prior_rows is None else prior_rows[:, shared]
         return Model(collapsed, None, wide[:0], wide, has_one_mode)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._pipeline.strategy import Options, Strategy
 from jaxcopula._proposals.flow.family import FlowFamily
-from jaxcopula._results.text import printable
+from jaxcopula._runtime.escaping import printable
 from jaxcopula._sampling.tempering.smc import NUM_RUNS
 
 
@@ -23,7 +23,7 @@ class Plan:
     """
 
     def __init__(self, strategy: Strategy, posterior: Posterior, options: Options) -> None:
-        self._strategy, self._options, self._shapes = strategy, options, _shapes_of(posterior)
+        self._strategy, self._options, self._shapes = strategy, options, shapes_of(posterior)
         self._has_prior = posterior.prior.is_known
 
     def __eq__(self, other: object) -> bool:
@@ -54,7 +54,7 @@ def strategy_for(plan: Plan, posterior: Posterior, options: Options) -> Strategy
         raise TypeError(
             f"plan must come from jc.plan(key, posterior), not be a {type(plan).__name__}."
         )
-    if (shapes := _shapes_of(posterior)) != plan._shapes:
+    if (shapes := shapes_of(posterior)) != plan._shapes:
         odd = sorted(set(shapes[0]) ^ set(plan._shapes[0]))
         raise ValueError(
             f"The plan is for {_in_words(plan._shapes)}, but this posterior has {_in_words(shapes)}"
@@ -78,7 +78,7 @@ def strategy_for(plan: Plan, posterior: Posterior, options: Options) -> Strategy
     return strategy
 
 
-def _shapes_of(posterior: Posterior) -> tuple[tuple[str, ...], tuple[int, ...] | None]:
+def shapes_of(posterior: Posterior) -> tuple[tuple[str, ...], tuple[int, ...] | None]:
     return posterior.coordinates.names, None if posterior.draws is None else posterior.draws.shape[
         :2
     ]

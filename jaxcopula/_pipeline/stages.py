@@ -20,7 +20,8 @@ class Cost(NamedTuple):
 class Stages:
     """Call it with a function and its arguments. The same objects give the same result, unspent.
 
-    A revised plan changes only the later stages, so it does not repeat the earlier ones.
+    A revised plan changes only the later stages, so it does not repeat the earlier ones. Arguments
+    are compared by identity, so whatever feeds a stage must come from a stage too, however cheap.
     """
 
     def __init__(self) -> None:

@@ -58,4 +58,5 @@ class Strategy(NamedTuple):
     proposals: Proposals = Proposals(0, 0)
     annealing: Annealing | None = None
     num_audited: int = 0  # points with which the audit looks beyond the fit
+    num_prior_draws: int = 1024  # to say where the search and the tempering begin
     target_error: Any = None  # the user's, so that a result which misses it can say so

@@ -19,7 +19,7 @@ from jaxcopula._structure.modes.search import MAX_SHAPED_DIMENSION, Effort, Regi
 from jaxcopula._structure.symmetry.folding import Folding, Symmetries
 from jaxcopula._structure.symmetry.moves import Space
 
-_PRIOR_DRAWS, _FEW_PRIOR_DRAWS, _MOST_GIVEN = 1024, 64, 1024
+_FEW_PRIOR_DRAWS, _MOST_GIVEN = 64, 1024
 _DEEPEST_CENTRE = 25.0  # nats of mass below the heaviest peak
 _PRIOR, _FOLD, _SEARCH, _TEMPERING, _JUMPS = range(2**31 - 6, 2**31 - 1)
 
@@ -42,7 +42,7 @@ class _Folded(NamedTuple):
 def survey(key: Array, posterior: Posterior, strategy: Strategy, run: Stages) -> Survey:
     keys, prior_rows = run(_keys, key), None
     if strategy.search or strategy.tempering is not None:
-        prior_rows = run(rows_from_prior, key, posterior)
+        prior_rows = run(rows_from_prior, key, posterior, strategy.num_prior_draws)
     if strategy.funnel is None:
         model = run(_whole, posterior)
     else:
@@ -75,10 +75,12 @@ def draw(key: Array, seen: Survey, strategy: Strategy, run: Stages) -> Draws:
     return run(strategy.tempering.draw, keys[4], *parts)
 
 
-def rows_from_prior(key: Array, posterior: Posterior) -> Any:
+def rows_from_prior(
+    key: Array, posterior: Posterior, count: int = Strategy().num_prior_draws
+) -> Any:
     if not posterior.prior.is_known:
         return None
-    count = _PRIOR_DRAWS if len(posterior.start) <= MAX_SHAPED_DIMENSION else _FEW_PRIOR_DRAWS
+    count = count if len(posterior.start) <= MAX_SHAPED_DIMENSION else _FEW_PRIOR_DRAWS
     rows = prior_draws(folded_in(key, _PRIOR), posterior.prior, posterior.coordinates, count)
     return loops.arrays_for(rows).asarray(rows, posterior.start.dtype)
 

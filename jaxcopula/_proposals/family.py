@@ -1,6 +1,7 @@
 """What a family of proposals is: something that fits a density to draws and their gradients.
 
-To add one, write a class with `description` and `fit`, and offer it in `_planning/families.py`.
+To add one, write a class with `description` and `fit`, and offer it in
+`_pipeline/planning/families.py`.
 """
 
 from typing import Any, NamedTuple, Protocol

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcopula._model.observations import differ
 from jaxcopula._results.evidence import NOT_FINITE, Evidence
-from jaxcopula._results.observations import differ
 from jaxcopula._results.tables import bullets, exponential, html_table, with_error
 from jaxcopula._runtime.checks import Check, Findings, Severity, warn
 from jaxcopula._runtime.staging import is_concrete, pytree_dataclass

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from scipy.special import softmax
 
+from jaxcopula._model.observations import differ
 from jaxcopula._results.bayes_factor import (
     DECISIVE_ERRORS,
     DIFFERENT_DATA_ADVICE,
@@ -20,7 +21,6 @@ from jaxcopula._results.bayes_factor import (
 )
 from jaxcopula._results.evidence import Evidence
 from jaxcopula._results.inclusion import Inclusion, include
-from jaxcopula._results.observations import differ
 from jaxcopula._results.tables import html_table, spreadsheet_text, text_table, with_error
 from jaxcopula._runtime.checks import warn
 from jaxcopula._runtime.staging import is_concrete

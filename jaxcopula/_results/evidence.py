@@ -45,9 +45,9 @@ class Evidence:
         approximation: The density that was fitted to the posterior, or None if there is none,
             as in a result that was loaded from a file.
         method: The name of the estimator.
-        draws: The posterior draws that `evidence` made, if it was given none or found modes that
-            they lacked: a position whose leaves have the shape (run, draw, ...). Otherwise None.
-            They are not saved to a file.
+        draws: The posterior draws that `evidence` made, if it was given none, or they lacked a mode
+            or a funnel's neck: a position whose leaves have the shape (run, draw, ...).
+            Otherwise None. They are not saved to a file.
     """
 
     log_evidence: Array

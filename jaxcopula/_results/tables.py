@@ -7,7 +7,8 @@ from collections.abc import Sequence
 
 from rich.cells import cell_len
 
-from jaxcopula._results.text import decimals_for, printable
+from jaxcopula._results.text import decimals_for
+from jaxcopula._runtime.escaping import printable
 
 Rows = Sequence[Sequence[str]]
 

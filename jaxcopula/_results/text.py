@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcopula._runtime.escaping import printable
 from jaxcopula._runtime.staging import is_concrete
 
 LARGE_ERROR = 0.04  # above this, `evidence` anneals where it may
@@ -15,11 +16,6 @@ _COSTS = {
     "num_evaluations": "density evaluations",
     "num_gradients": "gradients",
 }
-
-
-def printable(text: str) -> str:
-    """Users' text with its control characters spelled out, so that it cannot steer a terminal."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def decimals_for(std_error: float) -> int:

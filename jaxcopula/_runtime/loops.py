@@ -28,12 +28,13 @@ def repeat(count: Any, body: Callable[[Any], Any], state: Any) -> Any:
 
 
 def repeat_while(condition: Callable[[Any], Array], body: Callable[[Any], Any], state: Any) -> Any:
-    if not is_eager(state):
-        return jax.lax.while_loop(condition, body, state)
-    while condition(state):
+    # Under a bare `vmap` the first state may be concrete, though the loop reads traced values.
+    while is_eager(state) and is_eager(goes_on := condition(state)):
+        if not goes_on:
+            return state
         stop_if_abandoned()
         state = body(state)
-    return state
+    return jax.lax.while_loop(condition, body, state)
 
 
 def either(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:

@@ -20,7 +20,7 @@ from jaxcopula._runtime.interpreter.program import Program, to_jax, to_numpy
 Function = TypeVar("Function", bound=Callable[..., Any])
 Class = TypeVar("Class", bound=type)
 
-# An interpretable stage runs in NumPy if that takes under about a quarter of the time that compiling would.
+# An interpretable stage runs in NumPy if that takes under a quarter of the time of compiling.
 _SECONDS_FOR_A_STAGE, _SECONDS_FOR_AN_OPERATION = 0.015, 3e-4
 _CALLS_INTERPRETED = 2
 _QUICK = {"xla_backend_optimization_level": 1}
@@ -80,8 +80,8 @@ def interpretable(*, static_argnames: str | Sequence[str]) -> Callable[[Function
 def interpretable(function: Any = None, *, static_argnames: str | Sequence[str] = ()) -> Any:
     """As `compiled`, for a stage that runs only a few times: on small arrays it is interpreted.
 
-    The choice depends on shapes alone, so the same call always gives the same result. A stage that
-    holds a user's function is never interpreted, and JAXCOPULA_INTERPRETER=0 turns it off for all.
+    The choice depends on shapes, never on values, and `compiling` overrides it. A stage that holds
+    a user's function is never interpreted, and JAXCOPULA_INTERPRETER=0 turns it off for all.
     """
     if function is None:
         return functools.partial(interpretable, static_argnames=static_argnames)
@@ -130,7 +130,7 @@ def compiling() -> Iterator[None]:
 
 
 def compiled_when_repeated(estimator: Function) -> Function:
-    """Compile an estimator's interpretable stages once it has been called twice on the same shapes."""
+    """Compile an estimator's interpretable stages from its third call on the same shapes."""
     counts: collections.Counter[int] = collections.Counter()
 
     @functools.wraps(estimator)

@@ -28,7 +28,7 @@ def linear(rng):
         (
             Affine(rng.normal(size=SIZE), rng.uniform(0.5, 2, SIZE)),
             Reorder(order, np.argsort(order)),
-            Dense.of(np, 4 * np.eye(3) + rng.normal(size=(3, 3)), 2),
+            Dense.of(4 * np.eye(3) + rng.normal(size=(3, 3)), 2),
             Reflections(np.tril(packed, -1) + np.eye(SIZE, 2), np.triu(triangle)),
             SparseTriangle(Entries(*rounds, coefficients)),
         )

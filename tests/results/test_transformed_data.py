@@ -10,8 +10,8 @@ from scipy import special, stats
 from tensorflow_probability.substrates import jax as tfp
 
 import jaxcopula as jc
+from jaxcopula._model.observations import summarise
 from jaxcopula._results.evidence import announce
-from jaxcopula._results.observations import summarise
 
 Y = np.random.default_rng(0).beta(2, 5, 25)
 TRANSFORMS = {

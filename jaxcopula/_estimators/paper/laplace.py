@@ -25,7 +25,7 @@ def laplace(posterior: Posterior) -> Evidence:
     unconstrained density. `diagnostics` has `converged` and `positive_definite`. If the density has
     reverse-mode derivatives only, as an ODE solver may, H comes from differences of the gradient.
 
-    Example:
+    Examples:
         >>> import jaxcopula as jc
         >>> posterior = jc.from_logdensity(lambda x: -(x**2) / 2, 3.0)
         >>> round(float(jc.laplace(posterior).log_evidence), 4)  # log sqrt(2 pi)

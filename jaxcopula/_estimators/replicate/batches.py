@@ -1,5 +1,6 @@
 """How many replicates go in a batch, and running the batches over every device."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -48,13 +49,15 @@ def run_batches(
     """Yield each batch's indices and the leaves of its results, in order, on every host."""
     mesh = Mesh(np.array(jax.devices()), (_AXIS,))
     run_batch, size = _batch_function(mesh), batch_size * mesh.size
+    rows, task = task.rows, dataclasses.replace(task, rows=())
     if mesh.size > 1:
         task = jax.tree.map(lambda leaf: _copy_to_every_device(leaf, mesh), task)
 
     def launch(indices: Sequence[int]) -> tuple[Sequence[int], list[jax.Array]]:
         # The last batch is filled up with copies of the last replicate, to keep its shape.
         padded = np.pad(np.asarray(indices, np.uint32), (0, size - len(indices)), mode="edge")
-        return indices, run_batch(task, padded.reshape(mesh.size, batch_size))
+        padded = padded.reshape(mesh.size, batch_size)
+        return indices, run_batch(task, (padded, *jax.tree.map(lambda x: x[padded], rows)))
 
     def collect(indices: Sequence[int], leaves: list[jax.Array]) -> Any:
         return indices, [hosts.gather(leaf)[: len(indices)] for leaf in leaves]
@@ -71,10 +74,11 @@ def run_batches(
 
 
 @functools.cache
-def _batch_function(mesh: Mesh) -> Callable[[Task, np.ndarray], list[jax.Array]]:
-    def run_on_one_device(task: Task, indices: jax.Array) -> list[jax.Array]:
-        own = indices[jax.lax.axis_index(_AXIS) if mesh.size > 1 else 0]
-        return task.run(own, len(own))
+def _batch_function(mesh: Mesh) -> Callable[[Task, Any], list[jax.Array]]:
+    def run_on_one_device(task: Task, inputs: Any) -> list[jax.Array]:
+        device = jax.lax.axis_index(_AXIS) if mesh.size > 1 else 0
+        indices, *rows = jax.tree.map(lambda x: x[device], inputs)
+        return dataclasses.replace(task, rows=tuple(rows)).run(indices, len(indices))
 
     if mesh.size == 1:
         return jax.jit(run_on_one_device)

@@ -98,7 +98,7 @@ class Checkpoint:
         write_atomically(path, lambda file: np.savez(file, **members))
 
     def other_settings(self, difference: str) -> ValueError:
-        return self._refusal(
+        return self.refusal(
             f"was written with other settings: {difference}",
             remedy="Repeat the original call to resume it, read it with jc.load_replicates, or "
             "choose another folder.",
@@ -108,7 +108,7 @@ class Checkpoint:
         path = self.folder / MANIFEST_NAME
         if not path.exists():
             if self.has_parts:
-                raise self._refusal(f"has results but no {MANIFEST_NAME} to say what they are")
+                raise self.refusal(f"has results but no {MANIFEST_NAME} to say what they are")
             return None
         try:
             stored = json.loads(path.read_bytes())
@@ -120,8 +120,8 @@ class Checkpoint:
                 )
         except _MALFORMED:
             problem = f"has a {MANIFEST_NAME} that is damaged or is not jaxcopula's"
-            raise self._refusal(problem) from None
-        raise self._refusal(
+            raise self.refusal(problem) from None
+        raise self.refusal(
             f"has format version {stored['version']}, and this jaxcopula reads only up to "
             f"{FORMAT_VERSION}",
             remedy="Upgrade jaxcopula, or choose another folder.",
@@ -147,12 +147,12 @@ class Checkpoint:
                     raise ValueError("it holds other arrays than its layout says")
                 return Part(indices, arrays, origin)
         except _UNREADABLE as error:
-            raise self._refusal(
+            raise self.refusal(
                 f"has a damaged file, {path.name} ({type(error).__name__}: {error})",
                 remedy="Move that file away to compute its replicates again.",
             ) from None
 
-    def _refusal(self, problem: str, remedy: str = "Choose another folder.") -> ValueError:
+    def refusal(self, problem: str, remedy: str = "Choose another folder.") -> ValueError:
         return ValueError(f"The checkpoint {self.folder} {problem}. Nothing was changed. {remedy}")
 
 

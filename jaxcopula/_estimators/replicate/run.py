@@ -67,14 +67,14 @@ def replicate(
         EvidenceWarning: Naming the replicates that hold a NaN, an infinity or an unreliable
             `Evidence`. They stay in their places, and the others are unaffected.
 
-    Example:
+    Examples:
         >>> import jax, jaxcopula as jc
         >>> def sample_mean(key, scale):
         ...     return scale * jax.random.normal(key, (100, 3)).mean(axis=0)
         >>> jc.replicate(jax.random.key(0), sample_mean, 50, args=(2.0,)).shape
         (50, 3)
     """
-    key = _batch_invariant(key)
+    key = batch_invariant(key)
     if not callable(fn):
         raise TypeError(f"`fn` must be a function of a random key, not {type(fn).__name__}.")
     if not isinstance(args, tuple | list):
@@ -98,13 +98,13 @@ def replicate(
 
     is_compared = checkpoint is not None or jax.process_count() > 1
     settings = digest_settings(task, fn, args) if is_compared else {}
-    with _progress_reporter(progress, num_replicates) as advance:
-        results = _run(task, settings, num_replicates, batch_size, checkpoint, advance)
+    with progress_reporter(progress, "replicates", num_replicates) as advance:
+        results = run_task(task, settings, num_replicates, batch_size, checkpoint, advance)
     warn_of_failures(results, num_replicates)
     return results
 
 
-def _run(
+def run_task(
     task: Task,
     settings: dict[str, str],
     num_replicates: int,
@@ -112,6 +112,7 @@ def _run(
     folder: str | os.PathLike[str] | None,
     advance: Callable[[int], None],
 ) -> Any:
+    """Run every batch that the checkpoint does not hold, and return all the results, stacked."""
     # Results gather in host memory, so the devices never hold more than two batches.
     results = [np.zeros((num_replicates, *leaf.shape), leaf.dtype) for leaf in task.leaf_types()]
     if jax.process_count() > 1:
@@ -145,17 +146,17 @@ def _run(
     return without_fits(task.assemble([jnp.asarray(x) for x in results]), resumed.without_fit)
 
 
-def _progress_reporter(
-    progress: bool | Callable[[int], None], total: int
+def progress_reporter(
+    progress: bool | Callable[[int], None], label: str, total: int
 ) -> AbstractContextManager[Callable[[int], None]]:
     if callable(progress):
         return nullcontext(progress)
     if progress and hosts.is_leader():
-        return show_progress("replicates", total, in_logs=True)
+        return show_progress(label, total, in_logs=True)
     return nullcontext(lambda count: None)
 
 
-def _batch_invariant(key: Any) -> jax.Array:
+def batch_invariant(key: Any) -> jax.Array:
     """The key itself, or one derived from it if its generator's output depends on batching."""
     is_raw = getattr(key, "dtype", None) == np.uint32 and key.ndim == 1
     if not is_raw and not (is_key(key) and key.ndim == 0):

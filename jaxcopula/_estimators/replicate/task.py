@@ -1,25 +1,32 @@
 """One replicate, frozen: how to run it, alone or many at once, and how to stack its results."""
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcopula._runtime.arguments import is_key
 from jaxcopula._runtime.batching import widest_safe_batch
-from jaxcopula._runtime.staging import pytree_dataclass
+from jaxcopula._runtime.staging import pytree_dataclass, static_field
 from jaxcopula._runtime.tracing.computation import digest_arrays, without_key_type
 from jaxcopula._runtime.tracing.frozen import Frozen, as_pytree, freeze
 
 
 @pytree_dataclass
 class Task:
-    """Replicate number i is `function(fold_in(key, i))`. Equal computations compile once."""
+    """Replicate number i is `function(fold_in(key, i))`. Equal computations compile once.
+
+    If it has `rows`, the function also takes row i of each. They stay on the host, and are sent
+    to the devices a batch at a time.
+    """
 
     function: Frozen
     key: Array
+    rows: tuple[Any, ...] = ()
+    most_at_once: int = static_field(default=sys.maxsize)  # under one `vmap`
 
     @classmethod
     def freeze(cls, fn: Callable[..., Any], key: Array, args: Any) -> "Task":
@@ -30,22 +37,27 @@ class Task:
         return self.function.computation.jaxpr
 
     def run(self, indices: Array, batch_size: int) -> list[Array]:
-        """The stacked leaves of these replicates, with any random keys as plain integers."""
+        """Return the stacked leaves of these replicates, with any random keys as plain integers.
 
-        def one(index: Array) -> list[Array]:
-            result = self.function(jax.random.fold_in(self.key, index))
+        The task must hold the rows of these replicates alone.
+        """
+
+        def one(inputs: tuple[Any, ...]) -> list[Array]:
+            result = self.function(jax.random.fold_in(self.key, inputs[0]), *inputs[1:])
             return [without_key_type(leaf) for leaf in jax.tree.leaves(result)]
 
-        count = len(indices)
-        width = min(count, batch_size, widest_safe_batch(self.jaxpr, self.function.input_mask))
+        count, inputs = len(indices), (indices, *self.rows)
+        safe = widest_safe_batch(self.jaxpr, self.function.input_mask)
+        width = min(count, batch_size, safe, self.most_at_once)
         if count == 1:
-            return [leaf[None] for leaf in one(indices[0])]
+            return [leaf[None] for leaf in one(jax.tree.map(lambda x: x[0], inputs))]
         if width == 1:  # without vmap, a `lax.cond` runs only the branch that it takes
-            return jax.lax.map(one, indices)
+            return jax.lax.map(one, inputs)
         if width == count:
-            return jax.vmap(one)(indices)
+            return jax.vmap(one)(inputs)
         # Padding with the last replicate avoids compiling a second copy for the remainder.
-        padded = jnp.pad(indices, (0, -count % width), mode="edge")
+        kept = np.minimum(np.arange(count + -count % width), count - 1)
+        padded = jax.tree.map(lambda x: x[kept], inputs)
         return [leaf[:count] for leaf in jax.lax.map(one, padded, batch_size=width)]
 
     def leaf_types(self) -> list[Any]:

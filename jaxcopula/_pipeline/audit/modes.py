@@ -51,9 +51,9 @@ def check_modes(
         spent = sum(search.num_evaluations for search in seen.searches)
         findings = Findings({"num_starts": len(found.from_draws), "num_search_evaluations": spent})
         if found.peaks is not None:
-            _, is_rugged, once, visiting = completeness(found.peaks, effort.most_peaks, rows)
+            _, is_rugged, once = completeness(found.peaks, effort.most_peaks, rows, log_evidence)
             # Tempering copes with any number of peaks, so long as its particles do visit them.
-            unfinished = xp.exp(once - log_evidence) - 2 * visiting > _MOST_SEEN_ONCE
+            unfinished = once > _MOST_SEEN_ONCE
             unfinished |= is_rugged & (effort.widened(rows.shape[1]) is not None)
             findings |= UNFINISHED_SEARCH.fires(unfinished)
             share = xp.sum(xp.exp(found.peaks.log_masses - log_evidence))
@@ -69,15 +69,18 @@ def check_modes(
             remedy = (
                 "There are too many parameters to measure it. Start some chains there."
                 if found.peaks is None
-                else "Pass search=True in a plain call, to spend a million gradients on measuring it."
+                else "A plain call with search=True spends a million gradients on measuring it."
             )
             place = _place(posterior, is_missed, point, rows)
-            text = f"The chains missed part of the posterior{place}, so the estimate is too low. {remedy}"
-            findings |= Check.literal("unmeasured_mode", text, Severity.DOUBTFUL).fires(
+            text = f"The chains missed part of the posterior{place}, so the estimate is too low. "
+            findings |= Check.literal("unmeasured_mode", text + remedy, Severity.DOUBTFUL).fires(
                 is_missed, unvisited_share=share
             )
-    if draws.population is not None:
-        findings |= check_runs(draws.population, verdict.log_evidence, verdict.std_error, explained)
+    if strategy.tempering is not None:
+        trusted = np.bool_(strategy.tempering.sizes.is_thorough)
+        findings |= check_runs(
+            draws.population, verdict.log_evidence, verdict.std_error, explained, trusted
+        )
     return findings
 
 

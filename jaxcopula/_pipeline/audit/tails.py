@@ -37,7 +37,7 @@ MISSED_MASS = Check(
 def audit_tails(key: Array, target: Target, fit: Fit, verdict: Verdict, count: int) -> Verdict:
     """Measure the mass that lies where the fit is thin, beyond what the draws show there.
 
-    Each point is a proposal whose largest base coordinate has been stretched. Wherever the fit ends,
+    Each point is a proposal whose largest base coordinate is stretched. Wherever the fit ends,
     such points carry on past it, along its own curves. Their importance weights are exact, and are
     cut off, so the result is a lower bound.
     """

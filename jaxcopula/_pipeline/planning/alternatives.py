@@ -37,7 +37,7 @@ REWEIGHTED = Check(
 )
 CARRIED = Check(
     "carried",
-    "The draws of another model were too far off to reweight, so new ones were annealed from them.",
+    "The draws of another model were too far off to reweight, so new ones were tempered from them.",
     Severity.NOTE,
 )
 

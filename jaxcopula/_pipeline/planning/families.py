@@ -58,7 +58,7 @@ class FamilyChoice:
     def _small_families(self) -> Iterator[Family]:
         """A new family for a small posterior is offered here."""
         latent = self._structured()
-        is_hierarchy = latent is not None and latent.description.startswith("Given")
+        is_hierarchy = latent is not None and latent.is_hierarchy
         if latent is not None and is_hierarchy:
             yield latent
         # With too few distinct draws a covariance is singular, and these have nothing to offer.

@@ -1,7 +1,9 @@
 """Deciding whether a posterior is a funnel whose neck must be followed."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxcopula._model.posterior import Posterior
@@ -70,9 +72,29 @@ def examine(probe: Probe, posterior: Posterior, draws: Any) -> Suspect | None:
         "neck of their funnel to any depth."
     )
     count = min(_CORRECTION_DRAWS, max(2**24 // len(names) // 128, 2) * 128)
-    funnel = Funnel(hierarchy, is_scale, text, _CORRECTION_GOAL, count, _CORRECTION_GRADIENTS)
+    funnel = Funnel(
+        hierarchy,
+        is_scale,
+        _is_normal(collapsed, shared),
+        text,
+        _CORRECTION_GOAL,
+        count,
+        _CORRECTION_GRADIENTS,
+    )
     missed = _share_beyond(collapsed, shared, np.flatnonzero(is_scale))
     return Suspect(funnel, bool(has_one_mode), is_bottomless, is_open, missed)
+
+
+def _is_normal(collapsed: Collapsed, shared: np.ndarray) -> bool:
+    """Say whether the first step of Newton's method is exact, even from far away."""
+    size = max(collapsed.chunk_size, 16)
+    rows = shared[np.arange(size) * len(shared) // size].astype(collapsed.means.dtype)
+    start = np.asarray(collapsed.means) + 4 * np.asarray(collapsed.widths)
+    far = dataclasses.replace(collapsed, means=start, is_normal=True)
+    one, all_steps = (jax.device_get(x.conditionals(rows)) for x in (far, collapsed))
+    gaps = np.abs(one.means - all_steps.means) * all_steps.factor.pivots**0.5
+    gaps += np.abs(np.log(one.factor.pivots / all_steps.factor.pivots))
+    return bool(np.quantile(gaps.max(axis=0), 0.75) < np.finfo(rows.dtype).eps ** 0.5 * 10)
 
 
 def _share_beyond(collapsed: Collapsed, shared: np.ndarray, scales: np.ndarray) -> float:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from jax import Array
 
 from jaxcopula._model.posterior import Posterior
+from jaxcopula._pipeline.planning.economy import NUM_RUNGS, cheapest_rung
 from jaxcopula._pipeline.planning.planner import Planner
 from jaxcopula._pipeline.planning.remedies import best_attempt
 from jaxcopula._pipeline.strategy import Options, Strategy
@@ -12,7 +13,15 @@ from jaxcopula._results.text import LARGE_ERROR
 from jaxcopula._runtime.random import folded_in
 
 
-def plan_on_pilots(key: Array, pilots: Sequence[Posterior], options: Options) -> Strategy:
+def plan_on_pilots(key: Array, pilots: Sequence[Posterior], options: Options) -> list[Strategy]:
+    """Return the strategy, and then any dearer one for the data sets on which it falls short."""
+    if options.target_error is not None and (found := cheapest_rung(key, pilots, options)):
+        ladder, number = found
+        return [ladder.rung(higher) for higher in range(number, min(number + 2, NUM_RUNGS))]
+    return [_precise_strategy(key, pilots, options)]
+
+
+def _precise_strategy(key: Array, pilots: Sequence[Posterior], options: Options) -> Strategy:
     """A later pilot that the strategy does not suit, but that has a better one, replaces it."""
     strategy = best_attempt(Planner(key, pilots[0], options, for_others=True)).strategy
     for number, pilot in enumerate(pilots[1:]):

@@ -36,6 +36,7 @@ from jaxcopula._structure.modes.search import MAX_SHAPED_DIMENSION, Effort
 from jaxcopula._structure.modes.unvisited import completeness, thinned_rows
 from jaxcopula._structure.probe import Probe
 from jaxcopula._structure.symmetry.detection import find_symmetries
+from jaxcopula._structure.symmetry.folding import Symmetries
 from jaxcopula._structure.symmetry.moves import Space
 
 _LEAST_FOR_SYMMETRIES, _MOST_FOR_SYMMETRIES, _LEAST_FOR_CLIMBING = 1000, 4000, 3000
@@ -73,7 +74,7 @@ class Planner:
         key: A JAX key.
         posterior: With or without draws.
         options: The user's.
-        for_others: Whether other data sets will follow the strategy, so that it must allow for more.
+        for_others: Whether other data sets will follow the strategy, so it must allow for more.
         known: Families to try first, each with the misfit at which it would do.
         ample_error: An error below which more proposals are not worth their time.
     """
@@ -146,17 +147,7 @@ class Planner:
             tempering=Tempering() if posterior.draws is None else None,
             target_error=self.options.target_error,
         )
-        if self.can_decide and self.limits.search >= _LEAST_FOR_SYMMETRIES:
-            space, draws = (
-                Space(posterior.coordinates, posterior.start),
-                self.survey(strategy).chains,
-            )
-            # Relatives are alike, so one run of tempering on its own would seem to favour some labels.
-            shape = (1, -1, draws.shape[-1]) if strategy.tempering else draws.shape
-            allowance = min(_MOST_FOR_SYMMETRIES, self.limits.search)
-            found = find_symmetries(self.probe, space, np.reshape(draws, shape), allowance)
-            strategy = strategy._replace(symmetries=found)
-        strategy = self.with_search(strategy)
+        strategy = self.with_search(strategy._replace(symmetries=self.symmetries(strategy)))
         if "search" in self.limits.charged:
             spent = self.limits.search * bool(strategy.search)
             if self.can_decide:
@@ -164,6 +155,17 @@ class Planner:
             tests = 1024 * (strategy.symmetries is not None)
             self.limits = self.limits.after("search", spent + self.probe.num_gradients + tests)
         return self.with_proposals(strategy if strategy.tempering else self.with_family(strategy))
+
+    def symmetries(self, strategy: Strategy) -> Symmetries | None:
+        if not self.can_decide or self.limits.search < _LEAST_FOR_SYMMETRIES:
+            return None
+        draws = np.asarray(self.survey(strategy).chains)
+        # Relatives are alike, so one run of tempering on its own would seem to favour some labels.
+        draws = draws.reshape(1, -1, draws.shape[-1]) if strategy.tempering else draws
+        space = Space(self.posterior.coordinates, self.posterior.start)
+        return find_symmetries(
+            self.probe, space, draws, min(_MOST_FOR_SYMMETRIES, self.limits.search)
+        )
 
     def with_search(self, strategy: Strategy) -> Strategy:
         """Search more widely for as long as new peaks turn up."""
@@ -260,7 +262,9 @@ class Planner:
     def suspect(self) -> funnels.Suspect | None:
         draws = self.posterior.draws
         if draws is None:
-            draws = self._whole(rows_from_prior, self.key, self.posterior)
+            draws = self._whole(
+                rows_from_prior, self.key, self.posterior, Strategy().num_prior_draws
+            )
         elif not (self.for_others or funnels.steepens_upward(self.probe, draws)):
             return None
         return funnels.examine(self.probe, self.posterior, draws)

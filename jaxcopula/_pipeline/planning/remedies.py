@@ -32,7 +32,7 @@ LOST_MODE = Check(
 )
 EMPTY_PEAK = Check(
     "empty_peak",
-    "The search found a peak beyond the chains, but tempering showed that it holds next to no mass.",
+    "The search found a peak beyond the chains, but tempering showed it to have next to no mass.",
     Severity.NOTE,
 )
 

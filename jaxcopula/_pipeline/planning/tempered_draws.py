@@ -16,7 +16,7 @@ from jaxcopula._sampling.tempering.sampler import Draws, Tempering
 from jaxcopula._sampling.tempering.smc import NUM_RUNS, Sizes, moved
 from jaxcopula._structure.modes.search import MAX_SHAPED_DIMENSION
 
-_SMALL, _LARGE = Sizes(num_snapshots=2), Sizes(32, 0, num_snapshots=20)
+_SMALL, _LARGE = Sizes(num_snapshots=2), Sizes(32, 0, num_snapshots=20, moves_a_level=3)
 _MOVES_A_SNAPSHOT, _SNAPSHOTS_DISCARDED = 3, 10
 _LOGISTIC_SCALE = 0.7  # in deviations: a little wider than the draws
 

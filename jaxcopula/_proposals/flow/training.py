@@ -1,7 +1,7 @@
 """Training a flow on the draws, their log densities and their gradients.
 
-Only `train`, `log_prob` and `_push` are compiled, and their shapes depend on the padded size alone: the
-draws reach them in batches and in chunks, however many there are.
+Only `train`, `log_prob` and `_push` are compiled, and their shapes depend on the padded size
+alone: the draws reach them in batches and in chunks, however many there are.
 """
 
 import functools

@@ -38,6 +38,7 @@ class LatentFamily(NamedTuple):
     sizes: tuple[int, ...]  # as in `Conditional`
     linear: SparseFactor | Rotation | None
     description: str
+    is_hierarchy: bool = False  # whether the pattern itself has shared parameters
 
     @classmethod
     def following(
@@ -55,7 +56,7 @@ class LatentFamily(NamedTuple):
         if graph.nnz and linear is None:
             return None
         order = np.concatenate([shared[np.argsort(-influence[shared])], latent[order]])
-        return cls(order, sizes, linear, describe_pattern(pattern, names))
+        return cls(order, sizes, linear, describe_pattern(pattern, names), len(pattern.shared) > 0)
 
     @classmethod
     def unstructured(

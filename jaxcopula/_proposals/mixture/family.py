@@ -1,18 +1,34 @@
 """Fitting a mixture of normals to points, by EM."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcopula._model.target import Target
+from jaxcopula._proposals.family import Evaluated, Fit, scored
 from jaxcopula._proposals.mixture.density import Mixture
 from jaxcopula._runtime.staging import interpretable
 from jaxcopula._structure.probe import Sample
 
 _NUM_ITERATIONS = 6
 _LEAST_COUNT = 0.05  # of points: no component that is in use dies
+
+
+class MixtureFamily(NamedTuple):
+    """The quickest family to fit, for when a few hundredths are precise enough."""
+
+    num_components: int
+
+    @property
+    def description(self) -> str:
+        return f"A mixture of up to {self.num_components} normals was fitted."
+
+    def fit(self, target: Target, draws: Evaluated) -> Fit:
+        # Any centres will do to start from, so the fit needs no key.
+        return scored(fit_mixture(jax.random.key(0), draws.training, self.num_components), draws)
 
 
 def from_moments(log_weights: Array, means: Array, covariances: Array) -> Mixture:
@@ -58,9 +74,13 @@ def refit(mixture: Mixture, points: Array) -> Mixture:
 
 
 @interpretable(static_argnames="count")
-def clustered(key: Array, sample: Sample, count: int) -> Mixture:
+def fit_mixture(key: Array, sample: Sample, count: int) -> Mixture:
+    return refit(_clustered(key, sample, count), sample.points)
+
+
+def _clustered(key: Array, sample: Sample, count: int) -> Mixture:
     """A first mixture, from the centres of k-means++."""
-    points, scales = sample.points, peak_widths(sample.gradients)
+    points, scales = sample.points, _peak_widths(sample.gradients)
     noise = jax.random.gumbel(key, (count * len(points),), points.dtype).reshape(count, -1)
 
     def add_centre(nearest: Array, noise: Array) -> tuple[Array, Array]:
@@ -78,7 +98,7 @@ def clustered(key: Array, sample: Sample, count: int) -> Mixture:
     return from_moments(jnp.log(counts), means, covariances)
 
 
-def peak_widths(gradients: Any) -> Any:
+def _peak_widths(gradients: Any) -> Any:
     """Conditional deviations, were the posterior normal. Other modes do not inflate them."""
     sizes = jnp.mean(jnp.sqrt(jnp.abs(gradients)), axis=0, where=jnp.isfinite(gradients)) ** 2
     return jnp.where(sizes > 0, 0.675 / sizes, 1)

@@ -23,7 +23,7 @@ from jaxcopula._sampling.bridge.solver import LogRatios
 from jaxcopula._sampling.bridge.verdict import Subset, Verdict, as_log_density, judge
 
 _FEWEST_BLOCKS = 12
-_MAX_BLOCK_ELEMENTS = 2**21
+_MAX_BLOCK_ELEMENTS, _TRACED_ELEMENTS = 2**21, 2**13
 _MAX_SOBOL_DIMENSION = 1024
 _COLUMNS_CHECKED = 256
 
@@ -44,7 +44,8 @@ class Proposals(NamedTuple):
         num_blocks = self.count // (4 * num_pairs)
         capacity = num_blocks * max(self.most // self.count, 1)
         # On the host as many as fit in memory, so that it waits for the density once in a round.
-        at_once = max(1, _MAX_BLOCK_ELEMENTS // (2 * num_pairs * dimension)) if xp is np else 1
+        room = _MAX_BLOCK_ELEMENTS if xp is np else _TRACED_ELEMENTS
+        at_once = int(np.clip(room // (2 * num_pairs * dimension), 1, num_blocks))
         at_once = next(size for size in range(at_once, 0, -1) if num_blocks % size == 0)
         subset = checked_subset(fit, dimension, _COLUMNS_CHECKED)
         checked = xp.asarray(draws.chains)[..., subset.columns]

@@ -1,6 +1,7 @@
 """Whether the runs of tempered SMC agree with each other, and with the bridge."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -68,14 +69,21 @@ def check_spread(population: Population) -> Findings:
 
 @interpretable
 def check_runs(
-    population: Population, log_evidence: Array, std_error: Array, explained: Array
+    population: Population,
+    log_evidence: Array,
+    std_error: Array,
+    explained: Array,
+    trusted: Any = True,
 ) -> Findings:
-    """`explained` is whether the peaks of a finished search make up for what tempering lost."""
+    """`explained` is whether the peaks of a finished search make up for what tempering lost.
+
+    Runs of a few particles are not `trusted` to measure the evidence, so they raise no flag.
+    """
     runs = population.log_evidences
     pooled, spread = jax.nn.logsumexp(runs) - math.log(NUM_RUNS), jnp.std(runs, ddof=1)
     error = spread / math.sqrt(NUM_RUNS)
     tolerance = _SLACK + _MOST_STANDARD_ERRORS * jnp.hypot(error, std_error)
-    scattered, gap = spread > _MOST_SPREAD, pooled - log_evidence
+    scattered, gap = trusted & (spread > _MOST_SPREAD), jnp.where(trusted, pooled - log_evidence, 0)
     return (
         RUNS_DISAGREE.fires(scattered & ~explained, smc_spread=spread)
         | SMC_DISAGREES.fires((gap > tolerance) | ((gap < -tolerance) & ~explained))

@@ -31,7 +31,6 @@ from jaxcopula._sampling.tempering.smc import (
 )
 from jaxcopula._structure.probe import Sample
 
-_JUMPS_A_SNAPSHOT = 2
 _EVEN_SHARE = 0.1  # of the jumps go to every component alike, whatever it seems to weigh
 
 
@@ -69,8 +68,8 @@ def independence_metropolis(
         return _jumped(state, proposal, evaluated(target, points), noise)
 
     def snapshot(state: JumpState) -> JumpState:
-        state = loops.repeat(_JUMPS_A_SNAPSHOT, jump, state)
-        population = moved(target, crossed(target, state.population, sizes), 1)
+        state = loops.repeat(sizes.num_jumps, jump, state)
+        population = moved(target, crossed(target, state.population, sizes), sizes.num_moves)
         return _recorded(state._replace(population=population))
 
     def one_round(state: JumpState) -> JumpState:

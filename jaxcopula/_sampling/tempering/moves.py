@@ -28,7 +28,7 @@ class Kernel(NamedTuple):
 
     reference: Reference
     exponent: Array
-    # (stretch, dimension, dimension): momentum @ colouring is a velocity. A diagonal one has one row.
+    # (stretch, dimension, dimension): momentum @ colouring is a velocity. One row if diagonal.
     colourings: Array
     log_step: Array
 

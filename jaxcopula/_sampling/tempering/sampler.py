@@ -14,7 +14,7 @@ from jaxcopula._model.target import Target, evaluate_rows
 from jaxcopula._proposals.family import Evaluated
 from jaxcopula._proposals.halves import rows_by_half
 from jaxcopula._proposals.mixture.density import Mixture
-from jaxcopula._proposals.mixture.family import clustered, from_moments, joined, refit
+from jaxcopula._proposals.mixture.family import fit_mixture, from_moments, joined
 from jaxcopula._runtime import loops
 from jaxcopula._runtime.checks import Findings, raise_if_unusable
 from jaxcopula._runtime.random import folded_in
@@ -31,7 +31,7 @@ from jaxcopula._structure.symmetry.folding import Folding
 
 _CHAIN_ROWS_FITTED = 1024
 _PARTICLES_A_PARAMETER = 16  # of a component
-_MOST_WITHOUT_A_GUARD, _GUARD_SHARE = 16, 0.2
+_MOST_WITHOUT_A_GUARD, _GUARD_SHARE = 96, 0.2
 
 
 class Draws(NamedTuple):
@@ -70,19 +70,21 @@ class Tempering(NamedTuple):
         findings = check_arrival(population)
         population = _at_posterior(population, evaluated(target, points))
         count = len(population.rows.points) // (_PARTICLES_A_PARAMETER * points.shape[-1])
-        mixture = _clusters(folded_in(key, 0), population.rows, int(np.clip(count, 1, 16)))
+        mixture = fit_mixture(folded_in(key, 0), population.rows, int(np.clip(count, 1, 16)))
         seeds = [] if found is None or found.peaks is None else _seeds(found.peaks)
         chains_fit, spent = None, 0
         if chains is not None:
             chains_fit = _fit_chains(folded_in(key, 1), target, xp.asarray(chains))
             seeds, spent = [chains_fit, *seeds], _CHAIN_ROWS_FITTED
-        if seeds:
+        if seeds and not self.sizes.is_thorough:
+            mixture = _joined(mixture, _joined(*seeds))
+        elif seeds:
             settled, cost = fit_seeds(
                 folded_in(key, 2), target, population, _joined(*seeds), self.sizes
             )
             mixture, spent = _joined(mixture, settled), spent + xp.asarray(cost)
         jumped = independence_metropolis(target, population, mixture, self.sizes)
-        is_rugged = len(mixture.log_weights) > 64 + 2 * _MOST_WITHOUT_A_GUARD
+        is_rugged = len(mixture.log_weights) > _MOST_WITHOUT_A_GUARD
         draws, mixture = _collected(jumped, is_rugged)
         spent += xp.asarray(jumped.population.num_gradients)
         parts = draws.chains, draws, mixture, points, jumped.population, chains_fit
@@ -100,7 +102,7 @@ def _fit_chains(key: Array, target: Target, chains: Any) -> Mixture:
     rows = alternate_stretches(chains)[0]
     rows = rows[np.linspace(0, len(rows) - 1, _CHAIN_ROWS_FITTED).astype(int)]
     sample = Sample(rows, *evaluate_rows(target, rows, True))
-    return _clusters(key, sample, int(np.clip(32 // rows.shape[1], 4, 16)))
+    return fit_mixture(key, sample, int(np.clip(32 // rows.shape[1], 4, 16)))
 
 
 def _seeds(peaks: Peaks) -> list[Mixture]:
@@ -132,11 +134,6 @@ def _at_peaks(peaks: Peaks) -> Mixture:
         colourings,
         jax.lax.map(lambda matrix: jnp.linalg.slogdet(matrix)[1], colourings),
     )
-
-
-@interpretable(static_argnames="count")
-def _clusters(key: Array, sample: Sample, count: int) -> Mixture:
-    return refit(clustered(key, sample, count), sample.points)
 
 
 def _joined(first: Mixture, second: Mixture | None = None) -> Mixture:

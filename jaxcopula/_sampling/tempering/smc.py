@@ -21,20 +21,30 @@ from jaxcopula._structure.probe import Sample
 
 NUM_RUNS = 4
 MAX_LEVELS = 300
-_EFFECTIVE_SHARE = 0.7  # of the particles, after each rise of the exponent
 _BISECTIONS = 16
 _MAX_DENSE_DIMENSION = 256
 
 
 class Sizes(NamedTuple):
+    """How much work the sampler does. The defaults are those of a plain call."""
+
     num_particles: int = 512  # in each run
     num_leaps: int = 4  # of differential evolution in each level, after one exchange
     num_rounds: int = 3  # of jumps, each of which ends by fitting the mixture again
     num_snapshots: int = 4  # of the particles, in each round
+    num_jumps: int = 2  # before each snapshot
+    num_moves: int = 1  # Hamiltonian ones, before each snapshot
+    moves_a_level: int | None = None  # by default, the root of the dimension and at least three
+    kept_share: float = 0.7  # of the effective particles, after each rise of the exponent
 
     @property
     def num_draws(self) -> int:
         return NUM_RUNS * self.num_particles * self.num_snapshots
+
+    @property
+    def is_thorough(self) -> bool:
+        """Whether there are particles enough to learn each peak's shape, and a rough evidence."""
+        return self.moves_a_level is None
 
 
 class Population(NamedTuple):
@@ -53,8 +63,8 @@ class Population(NamedTuple):
 def temper(key: Array, target: Target, reference: Reference, sizes: Sizes) -> Population:
     dimension, dtype = len(reference.centre), reference.centre.dtype
     key, noise = fresh_noise(key, (NUM_RUNS, sizes.num_particles, dimension), dtype)
-    kernel, points = _begin(noise, reference)
-    num_moves = max(3, round(math.sqrt(dimension))) if dimension <= _MAX_DENSE_DIMENSION else 3
+    kernel, points = _begin(noise, reference, sizes.is_thorough)
+    num_moves = sizes.moves_a_level or max(3, round(math.sqrt(dimension)))
 
     def unfinished(state: Population) -> Array:
         return _is_unfinished(state.kernel.exponent, state.num_levels, state.log_evidences)
@@ -63,7 +73,9 @@ def temper(key: Array, target: Target, reference: Reference, sizes: Sizes) -> Po
 
         def level(state: Population) -> Population:
             advance(1)
-            return moved(target, crossed(target, _reweighted(state), sizes), num_moves)
+            return moved(
+                target, crossed(target, _reweighted(state, sizes.kept_share), sizes), num_moves
+            )
 
         return loops.repeat_while(unfinished, level, populate(key, target, kernel, points))
 
@@ -78,7 +90,7 @@ def moved(target: Target, population: Population, num_moves: int) -> Population:
         kernel, particles = move(noise, target, state.kernel, state.particles)
         return state._replace(kernel=kernel, particles=particles)
 
-    return loops.repeat(num_moves, once, population)
+    return loops.repeat(num_moves, once, population) if num_moves else population
 
 
 def crossed(target: Target, population: Population, sizes: Sizes) -> Population:
@@ -110,11 +122,11 @@ def fresh_noise(key: Array, shape: tuple[int, ...], dtype: Any) -> tuple[Array, 
     return later, noise.reshape(*shape[:2], -1)
 
 
-@interpretable
-def _begin(noise: Array, reference: Reference) -> tuple[Kernel, Array]:
+@interpretable(static_argnames="is_thorough")
+def _begin(noise: Array, reference: Reference, is_thorough: bool) -> tuple[Kernel, Array]:
     dimension, zero = len(reference.centre), jnp.zeros((), reference.centre.dtype)
     # Enough stretches to give one to each seed of a mixture.
-    num_stretches = min(128 if dimension <= 16 else 32, max(noise.shape[1] // 4, 1))
+    num_stretches = min(128 if dimension <= 16 else 32, noise.shape[1] // 4) if is_thorough else 1
     is_dense = dimension <= _MAX_DENSE_DIMENSION
     shape = (num_stretches, dimension, dimension) if is_dense else (1, 1, dimension)
     colourings = jnp.zeros(shape, zero.dtype)
@@ -135,7 +147,7 @@ def _is_unfinished(exponent: Array, num_levels: Array, log_evidences: Array) -> 
 
 
 @interpretable
-def _reweighted(state: Population) -> Population:
+def _reweighted(state: Population, kept_share: float) -> Population:
     """Raise the exponent as far as the particles can follow, and resample each run."""
     from blackjax.smc import resampling  # slow to import
 
@@ -143,7 +155,7 @@ def _reweighted(state: Population) -> Population:
     ratios = particles.log_densities - kernel.reference.log_prob_and_slope(particles.points)[0]
     ratios = jnp.where(jnp.isfinite(ratios), ratios, -jnp.inf)
     best = jnp.max(ratios, axis=1, keepdims=True)
-    rise = _largest_rise(ratios - best, kernel.exponent)
+    rise = _largest_rise(ratios - best, kernel.exponent, kept_share)
     weights = jnp.exp(rise * (ratios - best))
     gains = rise * best[:, 0] + jnp.log(jnp.mean(weights, axis=1))
 
@@ -163,7 +175,7 @@ def _reweighted(state: Population) -> Population:
     )
 
 
-def _largest_rise(ratios: Array, exponent: Array) -> Array:
+def _largest_rise(ratios: Array, exponent: Array, kept_share: float) -> Array:
     """By bisection of its logarithm: under a vague prior the first may be as small as 1e-30."""
     # Particles that are outside the support, or as good as, are lost at any rise.
     alive = jnp.sum(ratios > -1e30, axis=1)
@@ -171,7 +183,7 @@ def _largest_rise(ratios: Array, exponent: Array) -> Array:
     def is_gentle(rise: Array) -> Array:
         weights = jnp.exp(rise * ratios)
         sizes = jnp.sum(weights, axis=1) ** 2 / jnp.sum(weights**2, axis=1)
-        return jnp.mean(sizes / alive) >= _EFFECTIVE_SHARE
+        return jnp.mean(sizes / alive) >= kept_share
 
     def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2

@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxcopula._model.target import DerivedTarget, Target, evaluate_with_gradients, is_on_host
 from jaxcopula._runtime import loops
-from jaxcopula._runtime.staging import compiled, compiling, pytree_dataclass
+from jaxcopula._runtime.staging import compiled, compiling, pytree_dataclass, static_field
 from jaxcopula._structure.funnels.conditional import Conditionals, Hierarchy, fit_conditionals
 
 # Each point of a chunk waits for the slowest, so chunks are small.
@@ -31,6 +31,7 @@ class Collapsed(DerivedTarget):
     hierarchy: Hierarchy
     means: Array  # (latent, 1): where Newton's method starts
     widths: Array
+    is_normal: bool = static_field(default=False)
 
     @property
     def chunk_size(self) -> int:
@@ -38,7 +39,9 @@ class Collapsed(DerivedTarget):
         return min(_MOST_POINTS, 1 << max((_MOST_ELEMENTS // elements).bit_length() - 1, 2))
 
     def conditionals(self, shared: Array) -> Conditionals:
-        return fit_conditionals(self.whole, self.hierarchy, shared, self.means, self.widths)
+        return fit_conditionals(
+            self.whole, self.hierarchy, shared, self.means, self.widths, self.is_normal
+        )
 
     def evaluate(self, rows: Any, with_gradients: bool) -> tuple[Any, Any]:
         # Gradients add little to the cost of Newton's method, and one program then serves all.
@@ -94,7 +97,9 @@ def robust_spread(rows: Any) -> Any:
 
 
 @np.errstate(all="ignore")
-def collapse(target: Target, hierarchy: Hierarchy, rows: Any) -> tuple[Collapsed, Any]:
+def collapse(
+    target: Target, hierarchy: Hierarchy, rows: Any, is_normal: bool = False
+) -> tuple[Collapsed, Any]:
     """Collapse the density, and say whether the latent variables have a single mode.
 
     They do if Newton's method ends in the same place from each of `rows`, which are draws from the
@@ -120,4 +125,4 @@ def collapse(target: Target, hierarchy: Hierarchy, rows: Any) -> tuple[Collapsed
     apart = xp.max((means - means[:, best, None]) ** 2 * pivots[:, best, None], axis=0) > 4
     single = converged[best] & ~xp.any(apart & converged)
     parts = means[:, best, None], pivots[:, best, None] ** -0.5
-    return Collapsed(target, hierarchy, *jax.device_put(parts)), single
+    return Collapsed(target, hierarchy, *jax.device_put(parts), is_normal), single

@@ -91,9 +91,17 @@ class _Newton(NamedTuple):
 
 
 def fit_conditionals(
-    target: Target, hierarchy: Hierarchy, shared: Array, means: Array, widths: Array
+    target: Target,
+    hierarchy: Hierarchy,
+    shared: Array,
+    means: Array,
+    widths: Array,
+    is_normal: bool = False,
 ) -> Conditionals:
-    """Fit at (point, shared) values, from (latent, point or 1) guesses at the means and widths."""
+    """Fit at (point, shared) values, from (latent, point or 1) guesses at the means and widths.
+
+    If the conditional density is known to be normal, one step is exact.
+    """
 
     def step(state: _Newton) -> _Newton:
         return _stepped(hierarchy, shared, state, *evaluate_with_gradients(target, state.probes))
@@ -101,7 +109,11 @@ def fit_conditionals(
     def unfinished(state: _Newton) -> Array:
         return ~loops.arrays_for(state.finished).asarray(state.finished).all()
 
-    return loops.repeat_while(unfinished, step, _begin(hierarchy, shared, means, widths)).best
+    first = _begin(hierarchy, shared, means, widths)
+    if not is_normal:
+        return loops.repeat_while(unfinished, step, first).best
+    fitted = step(first).best
+    return fitted._replace(converged=fitted.factor.is_definite)
 
 
 @interpretable

@@ -78,8 +78,11 @@ def correct(
 
     with np.errstate(all="ignore"):
         dtype, pilot_key = collapsed.means.dtype, folded_in(key, 2**30)
-        tried = [Sampling(np.asarray(tail, dtype), np.int32(0)) for tail in _TAILS]
-        pilots = loops.map_each(lambda x, key: weighed(key, _PILOT_POINTS, x), tried, pilot_key)
+        tails = _TAILS[: 1 if collapsed.is_normal else None]
+        tried = [Sampling(np.asarray(tail, dtype), np.int32(0)) for tail in tails]
+        pilots = loops.map_each(
+            lambda x, key: weighed(key, min(count // 2, _PILOT_POINTS), x), tried, pilot_key
+        )
         sampling, newton, cost, blank = _settings(pilots, 2 * len(collapsed.hierarchy.moves), count)
         totals, draws = loops.repeat_while(unfinished, one_round, blank)
     return _concluded(totals, newton, cost, draws)

@@ -11,14 +11,12 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from jaxcopula._model.target import evaluate
-from jaxcopula._runtime import loops
 from jaxcopula._runtime.numerics.sparse_cholesky import analyse, colour_graph
 from jaxcopula._structure.description import site_of
-from jaxcopula._structure.funnels.collapsed import Collapsed, robust_spread
+from jaxcopula._structure.funnels.collapsed import robust_spread
 from jaxcopula._structure.funnels.conditional import Hierarchy
 from jaxcopula._structure.pattern import find_pattern
-from jaxcopula._structure.probe import Probe, Sample
+from jaxcopula._structure.probe import Probe
 
 MAX_SHARED = 256
 _MOST_MOVED_ALONE = 2048  # parameters; beyond this they are moved in groups
@@ -88,27 +86,3 @@ def _moved_alone(
         typical = np.median(degrees[~is_shared])
         is_shared |= degrees > min(max(3 * typical, 24), (count + typical) / 2)
     return is_shared, sparse.csr_array(linked)
-
-
-@np.errstate(all="ignore")
-def neck_coordinates(collapsed: Collapsed, centre: np.ndarray) -> np.ndarray:
-    """Return the places among the shared parameters of those that lead down a funnel.
-
-    There the conditional normal keeps narrowing, while the density at its mean keeps rising.
-    """
-    depths = _STRIDE * np.array([[0, -1, -2, -3], [0, 1, 2, 3]])
-    moved = centre + depths[..., None, None] * np.eye(len(centre))
-
-    def profile(collapsed: Collapsed, shared: Any) -> Sample:
-        fitted = collapsed.conditionals(shared)
-        means = np.asarray(fitted.means).T
-        points = np.concatenate([shared, means], axis=1)[:, np.asarray(collapsed.hierarchy.undo)]
-        volumes = -np.sum(np.log(np.asarray(fitted.factor.pivots)), axis=0) / 2
-        return Sample(volumes, evaluate(collapsed.whole, points), fitted.converged)
-
-    rows = moved.reshape(-1, len(centre)).astype(centre.dtype)
-    found = loops.in_chunks(profile, collapsed, rows, collapsed.chunk_size)
-    volumes, heights, converged = (values.reshape(moved.shape[:3]) for values in found)
-    deeper = (np.diff(volumes, axis=1) < -1) & (np.diff(heights, axis=1) > -1) & converged[:, 1:]
-    # The last stride may be past what the dtype can resolve.
-    return np.flatnonzero(np.any(deeper[:, 2] | (deeper[:, 1] & ~converged[:, 3]), axis=0))

@@ -14,6 +14,7 @@ from jaxcopula._structure.modes.search import Search
 
 LEAST_LOG_SHARE = math.log(0.002)  # of the evidence, for a mode to be worth measuring
 _FEWEST_VISITS = 0.1  # as a share of those that a peak's mass calls for
+_FEWEST_RETURNS = 0.25  # likewise, for draws to vouch for peaks that the search hardly reaches
 _MOST_SURPRISE = 2.0  # in log f - log q - log Z, at a peak that the fit already covers
 _LEVEL_GROUND = 0.05  # the largest gradient at a true peak, in the draws' deviations
 _ROWS_COMPARED = 4096
@@ -30,8 +31,7 @@ class Completeness(NamedTuple):
 
     search_on: Any  # whether a wider search is likely to find more
     is_rugged: Any  # whether most of its peaks were new
-    log_mass_seen_once: Any
-    share_visiting: Any  # of the draws, those peaks
+    share_seen_once: Any  # of the evidence, in such peaks that the draws do not make up for
 
 
 def thinned_rows(chains: Any) -> Any:
@@ -43,7 +43,7 @@ def thinned_rows(chains: Any) -> Any:
 def unvisited_modes(
     target: Target, found: Search, rows: Any, log_evidence: Any, surprise: LogRatio
 ) -> tuple[Any, Any]:
-    """Return the mass of the peaks that neither the draws nor their fit account for, and the largest.
+    """Return the mass of the peaks that the draws and their fit both lack, and the largest.
 
     The mass is a share of the evidence. A peak whose shape is unknown counts as all of it.
     """
@@ -74,18 +74,21 @@ def has_several_modes(found: Search) -> Any:
 
 
 @np.errstate(all="ignore")
-def completeness(peaks: Peaks, most_peaks: int, rows: Any) -> Completeness:
+def completeness(
+    peaks: Peaks, most_peaks: int, rows: Any, log_evidence: Any = -np.inf
+) -> Completeness:
     xp = loops.arrays_for((peaks, rows))
     once, within = (peaks.hits == 1) & xp.isfinite(peaks.log_masses), _is_within(peaks, rows)
     top = xp.nan_to_num(xp.max(peaks.log_masses))
-    unknown = once & ~xp.any(within, axis=1)
-    unknown &= peaks.log_masses > top - _DEEPEST_COUNTED
+    masses, visits = xp.exp(peaks.log_masses - top), xp.mean(within, axis=1)
+    unknown = once & (visits == 0) & (peaks.log_masses > top - _DEEPEST_COUNTED)
+    # Along a curved ridge Laplace's masses overlap, and those that are visited exceed the whole.
+    shares = masses / xp.maximum(xp.exp(log_evidence - top), xp.sum(masses * (visits > 0)))
     rival = xp.any(unknown & (peaks.log_masses > top - _DEEPEST_RIVAL))
     return Completeness(
         rival | (xp.sum(unknown) >= _FEWEST_IF_RUGGED),
         xp.sum(unknown) >= max(most_peaks // 2, _FEWEST_IF_RUGGED),
-        top + xp.log(xp.sum(once * xp.exp(peaks.log_masses - top))),
-        xp.mean(xp.any(within & once[:, None], axis=0)),
+        xp.sum(once * shares) - xp.sum(once * visits) / _FEWEST_RETURNS,
     )
 
 

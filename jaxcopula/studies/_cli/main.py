@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 from rich.console import Console
 
-from jaxcopula._results.text import printable
+from jaxcopula._runtime.escaping import printable
 from jaxcopula.studies._cli import process
 from jaxcopula.studies._cli.demo import run_demo
 from jaxcopula.studies._cli.study import STUDIES, run_study_command

@@ -114,7 +114,7 @@ def test_a_bare_trained_number_may_move_by_small_noise_only(shift, noise, agrees
     rng = np.random.default_rng(0)
     slot, before = Slot((), np.dtype(float), (), None), rng.normal(-100, 5, 8)
     after = before + rng.normal(shift, noise, 8)
-    assert agreement._beyond_training(slot, before, after, None).any() != agrees
+    assert agreement._beyond_noise(slot, before, after, None).any() != agrees
 
 
 def test_the_same_results_from_other_code_resume(tmp_path):

@@ -73,10 +73,10 @@ def test_eight_schools_reparameterised_and_thinned(posterior):
     assert np.all(draws["tau"] > 0)
 
 
-def test_centred_eight_schools_is_flagged_for_its_divergences():
+def test_centred_eight_schools_is_right_and_its_divergences_are_a_caution():
     with pytest.warns(jc.EvidenceWarning, match="diverged"):
         result = estimate(jc.from_numpyro(centred, fit(centred), SCHOOLS))
-    assert not result.reliable
+    assert_right(result, SCHOOLS_LOG_EVIDENCE)
 
 
 @pytest.mark.parametrize("form", ["chains", "flat", "arviz", "arviz posterior"])

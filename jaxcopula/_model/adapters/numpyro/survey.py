@@ -31,8 +31,8 @@ from jaxcopula._model.adapters.priors.cuts import Dialect
 from jaxcopula._model.adapters.priors.families import are_swept
 from jaxcopula._model.adapters.priors.verdict import judge_priors
 from jaxcopula._model.adapters.sites import Sites
+from jaxcopula._model.observations import summarise
 from jaxcopula._model.transforms import Shape
-from jaxcopula._results.observations import summarise
 from jaxcopula._runtime.checks import Check, Findings, Severity
 from jaxcopula._runtime.staging import interpretable, is_concrete
 from jaxcopula._runtime.tracing.frozen import Frozen, freeze

@@ -9,8 +9,8 @@ from jaxcopula._model.adapters.draws import arviz_group, check_divergences, sele
 from jaxcopula._model.adapters.priors.cuts import Dialect
 from jaxcopula._model.adapters.sites import flatten_draws
 from jaxcopula._model.build import build_posterior
+from jaxcopula._model.observations import summarise
 from jaxcopula._model.posterior import Posterior
-from jaxcopula._results.observations import summarise
 from jaxcopula._runtime.arguments import require_count
 from jaxcopula._runtime.extras import import_extra
 from jaxcopula._runtime.settings import usual_settings

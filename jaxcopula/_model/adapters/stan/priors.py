@@ -6,8 +6,8 @@ import re
 from collections.abc import Mapping
 
 from jaxcopula._model.adapters.stan.program import Bounds, Outline, Term, names_in
-from jaxcopula._results.text import printable
 from jaxcopula._runtime.checks import Check, Findings, Severity
+from jaxcopula._runtime.escaping import printable
 
 _POSITIVE = {
     *("chi_square", "exponential", "frechet", "gamma", "inv_chi_square", "inv_gamma"),

@@ -14,9 +14,9 @@ from jaxcopula._model.adapters.priors.in_jax import as_prior
 from jaxcopula._model.adapters.priors.verdict import PARENT_OFFSET, judge_priors
 from jaxcopula._model.adapters.sites import SiteCoordinates, Sites, SiteTarget, trace_model
 from jaxcopula._model.adapters.tfp import priors
+from jaxcopula._model.observations import summarise
 from jaxcopula._model.prior import Prior, models_prior
 from jaxcopula._model.transforms import Bijector, Shape
-from jaxcopula._results.observations import summarise
 from jaxcopula._runtime.checks import Findings
 from jaxcopula._runtime.eager import at_once
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import Distribution, biject_to, constraints, transforms
 
-from jaxcopula._model.adapters.array_view import ArrayView
 from jaxcopula._model.transforms import Shape
+from jaxcopula._results.export.array_view import ArrayView
 
 
 class FittedDistribution(Distribution):

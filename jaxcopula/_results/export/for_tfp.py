@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from tensorflow_probability.substrates import jax as tfp
 
-from jaxcopula._model.adapters.array_view import ArrayView
+from jaxcopula._results.export.array_view import ArrayView
 
 
 class FittedDistribution(tfp.distributions.Distribution):

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxcopula._model.adapters.array_view import ArrayView
 from jaxcopula._results.approximation import Approximation
 from jaxcopula._results.evidence import Evidence
+from jaxcopula._results.export.array_view import ArrayView
 from jaxcopula._runtime.extras import import_extra
 
 
@@ -19,7 +19,7 @@ def to_numpyro(approximation: Approximation | Evidence) -> Any:
     vector of all its entries, and `distribution.unravel(value)` gives the position.
     """
     import_extra("numpyro", "numpyro", "to_numpyro")
-    from jaxcopula._model.adapters.numpyro.distribution import FittedDistribution
+    from jaxcopula._results.export.for_numpyro import FittedDistribution
 
     return FittedDistribution(ArrayView.of(_approximation(approximation)))
 
@@ -27,7 +27,7 @@ def to_numpyro(approximation: Approximation | Evidence) -> Any:
 def to_tfp(approximation: Approximation | Evidence) -> Any:
     """A fitted density as a TensorFlow Probability distribution, with values as in `to_numpyro`."""
     import_extra("tensorflow_probability.substrates.jax", "tfp", "to_tfp")
-    from jaxcopula._model.adapters.tfp.distribution import FittedDistribution
+    from jaxcopula._results.export.for_tfp import FittedDistribution
 
     return FittedDistribution(ArrayView.of(_approximation(approximation)))
 

@@ -1,0 +1,1 @@
+"""`evidence_many` on thousands of data sets: its accuracy, its speed and its memory."""

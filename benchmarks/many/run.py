@@ -1,0 +1,206 @@
+"""`evidence_many` on five models with exact truths, and its speed beside Stan, R and BlackJAX.
+
+    python -m benchmarks.many accuracy    # 2,000 data sets of each model
+    python -m benchmarks.many peers       # the mixed model, side by side; it needs R
+    python -m benchmarks.many scaling     # time and memory by count, and a run that is killed
+    python -m benchmarks.many lowering    # for CUDA and TPU, in float32
+    python -m benchmarks.many device      # the time of a data set on your own accelerator
+
+Truths and the results of `accuracy` are kept, so it resumes. Times are processor time, on all
+cores together, except in `device`.
+"""
+
+import argparse
+import functools
+import itertools
+import multiprocessing
+import resource
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxcopula as jc
+from benchmarks.accuracy_report import markdown
+from benchmarks.many.models import MODELS, Data
+from benchmarks.store import Store
+
+STORE = Store("many")
+_KEY, _CHECKED_TWICE, _FOR_PEERS = 1, 20, 24
+
+
+def _rows(data: Data, rows: Any) -> Data:
+    return jax.tree.map(lambda x: x[rows], data)
+
+
+def _timed(work: Callable[[], Any], clock: Callable[[], float] = time.process_time) -> Any:
+    started = clock()
+    return jax.block_until_ready(work()), clock() - started
+
+
+def _many(name: str, count: int, **options: Any) -> Callable[[], jc.Evidence]:
+    model = MODELS[name]()
+    data = model.simulate(count)
+    return lambda: jc.evidence_many(jax.random.key(_KEY), model.build, data, **options)
+
+
+def truths(name: str, count: int) -> np.ndarray:
+    def compute() -> list[float]:
+        model = MODELS[name]()
+        data, found = model.simulate(count), []
+        for row in range(count):
+            methods = itertools.islice(model.truths(_rows(data, row)), 1 + (row < _CHECKED_TWICE))
+            found.append(values := list(methods))
+            assert np.ptp(values) < 0.005, (name, row, values)
+        return [values[0] for values in found]
+
+    return np.array(STORE.get(name, f"truths-{count}", compute))
+
+
+def _scores(results: jc.Evidence, truth: np.ndarray) -> dict[str, float]:
+    misses, errors = np.asarray(results.log_evidence) - truth, np.asarray(results.std_error)
+    reliable = np.asarray(results.reliable)
+    passes = np.asarray(results.diagnostics["num_passes"])
+    return {
+        "RMSE": float(np.sqrt(np.mean(misses**2))),
+        "reliable": float(reliable.mean()),
+        "covered": float(np.mean(abs(misses) < 1.96 * errors)),
+        "silently wrong": int(np.sum(reliable & (abs(misses) > np.maximum(4 * errors, 0.1)))),
+        "passed again": float(np.mean(passes > 1)),
+    }
+
+
+def accuracy(options: argparse.Namespace) -> None:
+    def run(name: str) -> dict[str, float]:
+        results, seconds = _timed(_many(name, options.count))
+        return _scores(results, truths(name, options.count)) | {"seconds, cold": round(seconds)}
+
+    rows, label = [], f"{options.count}-{options.dtype}"
+    for name in options.models:
+        if options.again:
+            STORE.forget(name, label)
+        found = STORE.get(name, label, functools.partial(run, name))
+        rows.append([name, *(f"{value:.4g}" for value in found.values())])
+        print(name, found, flush=True)
+        jax.clear_caches()
+    print(markdown(["model", *found], rows))
+
+
+def peers(options: argparse.Namespace) -> None:
+    from benchmarks.many import peers
+
+    count, data = options.count, MODELS["mixed"]().simulate(options.count)
+    truth, rows, run = truths("mixed", count), [], _many("mixed", count)
+
+    def add(method: str, estimates: Any, seconds: float) -> None:
+        misses = np.asarray(estimates) - truth[: len(estimates)]
+        rows.append([method, len(misses), f"{np.sqrt(np.mean(misses**2)):.3f}", seconds])
+        print(rows[-1], flush=True)
+
+    estimates, seconds = zip(
+        *(peers.stan_and_r(_rows(data, row)) for row in range(_FOR_PEERS)), strict=True
+    )
+    add("stanli and R's bridgesampling", estimates, np.mean(seconds))
+    for start in "cold", "warm":
+        results, seconds = _timed(run)
+        add(f"evidence_many, {start}", results.log_evidence, seconds / count)
+    print(_scores(results, truth))
+    keys, few = jax.random.split(jax.random.key(0), _FOR_PEERS), _rows(data, slice(_FOR_PEERS))
+    for size in 512, 4096:
+        smc = jax.jit(jax.vmap(functools.partial(peers.tempered_smc, size=size)))
+        estimates, seconds = _timed(functools.partial(smc.lower(keys, few).compile(), keys, few))
+        add(f"BlackJAX's SMC, {size:,} particles", estimates, seconds / _FOR_PEERS)
+    table = [[*row[:3], f"{row[3]:.3g}", f"{rows[0][3] / row[3]:.3g}"] for row in rows]
+    print(markdown(["method", "data sets", "RMSE", "seconds each", "times as fast"], table))
+
+    def density(flat: Any) -> Any:
+        return peers.log_prior(flat) + peers.log_likelihood(flat, _rows(data, 0))
+
+    gradients = jax.jit(lambda x: jax.lax.map(jax.vmap(jax.value_and_grad(density)), x))
+    points = jax.block_until_ready(jax.random.normal(keys[0], (1000, 256, 20)))
+    gradients(points)
+    each = _timed(lambda: gradients(points))[1] / (1000 * 256)
+    spent = float(np.mean(results.diagnostics["num_evaluations"]))
+    print(
+        f"A data set takes {spent:,.0f} evaluations. As bare gradients, at {each * 1e6:.2f} "
+        f"microseconds each, they would be {spent * each / rows[2][3]:.0%} of its warm time."
+    )
+
+
+def _scale(counts: list[int], folder: str | None, dtype: str) -> list[list[Any]]:
+    _set_up(dtype)
+    rows = []
+    for count in counts:
+        results, seconds = _timed(_many("curve", count, checkpoint=folder))
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        rows.append([count, f"{seconds:.0f}", f"{peak:.2f}", int(results.reliable.sum())])
+        print(rows[-1], flush=True)
+    return rows
+
+
+def scaling(options: argparse.Namespace) -> None:
+    """The first row is cold. The last resumes a run that was killed once it had written results."""
+    context, count = multiprocessing.get_context("spawn"), options.count
+    with ProcessPoolExecutor(1, context) as pool:
+        rows = pool.submit(_scale, [count // 10] * 2 + [count], None, options.dtype).result()
+    with tempfile.TemporaryDirectory() as folder:
+        killed = context.Process(target=_scale, args=([count], folder, options.dtype))
+        killed.start()
+        while killed.is_alive() and len(list(Path(folder).rglob("*.npz"))) < 10:
+            time.sleep(1)
+        killed.kill()
+        killed.join()
+        with ProcessPoolExecutor(1, context) as pool:
+            rows += pool.submit(_scale, [count], folder, options.dtype).result()
+    print(markdown(["data sets", "seconds", "peak GB so far", "reliable"], rows))
+
+
+def lowering(options: argparse.Namespace) -> None:
+    for name in options.models:
+        model = MODELS[name]()
+        data, key = model.simulate(8), jax.random.key(_KEY)
+        plan = jc.plan(key, [model.build(_rows(data, row)) for row in range(8)], target_error=0.03)
+        one = functools.partial(_planned, model.build, plan)
+        traced = jax.jit(jax.vmap(one, (None, 0))).trace(key, data)
+        texts = [traced.lower(lowering_platforms=(x,)).as_text() for x in ("cuda", "tpu")]
+        found = [word for word in ("callback", "f64>", "lapack") if any(word in x for x in texts)]
+        print(f"{name}: {', '.join(found) or 'no callback, float64 or LAPACK'}", flush=True)
+
+
+def _planned(build: Callable[[Data], jc.Posterior], plan: jc.Plan, key: Any, data: Data) -> Any:
+    return jc.evidence(key, build(data), plan=plan)
+
+
+def device(options: argparse.Namespace) -> None:
+    run = _many("mixed", options.count)
+    for start in "cold", "warm":
+        results, seconds = _timed(run, time.perf_counter)
+        print(
+            f"{start}, on {jax.device_count()} x {jax.devices()[0].device_kind}: "
+            f"{1000 * seconds / options.count:.3g} ms a data set, "
+            f"{int(results.reliable.sum()):,} of {options.count:,} reliable"
+        )
+
+
+def _set_up(dtype: str) -> None:
+    jax.config.update("jax_enable_x64", dtype == "float64")
+    warnings.simplefilter("ignore", jc.EvidenceWarning)  # flags are counted instead
+
+
+def main() -> None:
+    steps = {step.__name__: step for step in (accuracy, peers, scaling, lowering, device)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("step", choices=steps)
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS)[:5])
+    parser.add_argument("--count", type=int, default=2000)
+    parser.add_argument("--dtype", choices=("float32", "float64"), default="float32")
+    parser.add_argument("--again", action="store_true", help="forget the results, not the truths")
+    options = parser.parse_args()
+    _set_up(options.dtype)
+    steps[options.step](options)

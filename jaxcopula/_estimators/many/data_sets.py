@@ -1,0 +1,158 @@
+"""Reading the user's data sets, and stacking those of equal shapes."""
+
+import collections
+import inspect
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcopula._model.posterior import Posterior
+from jaxcopula._runtime.arguments import is_key
+from jaxcopula._runtime.checks import warn
+from jaxcopula._runtime.staging import is_eager
+
+# Shorter data sets get a compilation of their own only if it saves them this much padding, and
+# if there are enough of them to pay for it.
+_LENGTH_RATIO, _FEWEST_OF_A_LENGTH = 4, 2000
+_MOST_SHAPES_UNREMARKED = 2
+
+
+class Stack(NamedTuple):
+    """Data sets of equal shapes."""
+
+    numbers: np.ndarray  # their places in the user's data
+    data: Any  # with a leading axis
+    masks: np.ndarray | None = None
+
+    def select(self, rows: Any) -> "Stack":
+        """Index every array. A single row gives one data set."""
+        return jax.tree.map(lambda leaf: leaf[rows], self)
+
+    def posterior(self, build: Callable[..., Posterior]) -> Posterior:
+        """Call `build` on a single data set."""
+        given = {} if self.masks is None else {"mask": self.masks}
+        posterior = build(self.data, **given)
+        if not isinstance(posterior, Posterior):
+            raise TypeError(
+                f"`build` must return a Posterior, not {type(posterior).__name__}. Return what "
+                "jc.from_numpyro, jc.from_logdensity or one of their relatives gives."
+            )
+        return posterior
+
+
+def stacked(data: Any, build: Callable[..., Posterior]) -> list[Stack]:
+    """Return the data sets in as few stacks as `build` allows, the largest first."""
+    if not is_eager(data):
+        raise TypeError(
+            "evidence_many looks at values, so call it outside jit and vmap. Inside them, pass the "
+            "result of jc.plan to jc.evidence."
+        )
+    mask = _mask_parameter(build)
+    if not isinstance(data, list):
+        stacks = [_from_leading_axis(_with_arrays(data))]
+    elif not data:
+        raise ValueError("`data` is an empty list. Give at least one data set.")
+    else:
+        members = [_with_arrays(member) for member in data]
+        stacks = _by_shape(members)
+        if len(stacks) > 1 and mask is not None:
+            return _padded(members)
+    if mask is not None and mask.default is mask.empty:
+        return [stack._replace(masks=_all_true(stack)) for stack in stacks]
+    if len(stacks) > _MOST_SHAPES_UNREMARKED:
+        warn(
+            f"evidence_many: the data sets have {len(stacks)} different shapes, and each costs a "
+            "compilation. Write build(data, mask), and they are padded to one length, with `mask` "
+            "true for the real rows. Leave the others out of the likelihood: in NumPyro by "
+            'sample("y", distribution.mask(mask), obs=y), or else by jnp.where(mask, terms, 0).'
+        )
+    return stacks
+
+
+def _mask_parameter(build: Callable[..., Posterior]) -> inspect.Parameter | None:
+    try:
+        return inspect.signature(build).parameters.get("mask")
+    except ValueError:  # it has no signature
+        return None
+
+
+def _with_arrays(tree: Any) -> Any:
+    """Make every leaf a NumPy array. One that holds no numbers, such as a table, is kept whole."""
+
+    def is_numbers(node: Any) -> bool:
+        return isinstance(node, list) and all(isinstance(x, numbers.Number) for x in node)
+
+    def as_array(leaf: Any) -> np.ndarray:
+        if is_key(leaf):
+            raise TypeError("`data` holds a random key. Pass jax.random.key_data(key) instead.")
+        if not hasattr(leaf, "columns"):
+            return np.asarray(leaf)
+        box = np.empty((), object)
+        box[()] = leaf
+        return box
+
+    return jax.tree.map(as_array, tree, is_leaf=is_numbers)
+
+
+def _from_leading_axis(data: Any) -> Stack:
+    shapes = {jax.tree_util.keystr(path): x.shape for path, x in jax.tree.leaves_with_path(data)}
+    counts = {shape[0] if shape else 0 for shape in shapes.values()}
+    if len(counts) != 1 or 0 in counts:
+        found = ", ".join(f"data{name} has shape {shape}" for name, shape in shapes.items())
+        raise ValueError(
+            "Every array in `data` needs the same leading axis, with a row for each data set, but "
+            f"{found or 'it has no arrays'}. Let `build` close over whatever they share, or pass a "
+            "list of data sets."
+        )
+    return Stack(np.arange(counts.pop(), dtype=np.uint32), data)
+
+
+def _by_shape(members: list[Any], masks: list[np.ndarray] | None = None) -> list[Stack]:
+    places = collections.defaultdict(list)
+    for number, member in enumerate(members):
+        leaves, structure = jax.tree.flatten(member)
+        places[structure, *(leaf.shape for leaf in leaves)].append(number)
+    return [
+        Stack(
+            np.array(rows, np.uint32),
+            jax.tree.map(lambda *leaves: np.stack(leaves), *(members[row] for row in rows)),
+            masks and np.stack([masks[row] for row in rows]),
+        )
+        for rows in sorted(places.values(), key=len, reverse=True)
+    ]
+
+
+def _padded(members: list[Any]) -> list[Stack]:
+    """Repeat the last row of each array that varies in length, so that the padding is valid."""
+    leaves, structures = zip(*map(jax.tree.flatten, members), strict=True)
+    varies = [len({x.shape[:1] for x in alike}) > 1 for alike in zip(*leaves, strict=False)]
+    found = [{x.shape[:1] for x, v in zip(own, varies, strict=False) if v} for own in leaves]
+    if len(set(structures)) > 1 or any(len(lengths) != 1 or () in lengths for lengths in found):
+        raise ValueError(
+            "One mask cannot describe these data sets: their arrays may differ only in the first "
+            "axis, whose length those of one data set must share. Pad them yourself, put the masks "
+            "in the data, and take the argument `mask` out of `build`."
+        )
+    lengths = np.array([shapes.pop()[0] for shapes in found])
+    sizes = np.full(len(members), size := lengths.max())
+    while (size := size // _LENGTH_RATIO) and np.sum(lengths <= size) >= _FEWEST_OF_A_LENGTH:
+        sizes[lengths <= size] = size
+
+    def pad(leaf: np.ndarray, size: int) -> np.ndarray:
+        widths = [(0, size - len(leaf))] + [(0, 0)] * (leaf.ndim - 1)
+        return np.pad(leaf, widths, "edge" if len(leaf) else "constant")
+
+    padded = [
+        structures[0].unflatten(pad(x, size) if v else x for x, v in zip(own, varies, strict=True))
+        for own, size in zip(leaves, sizes, strict=True)
+    ]
+    return _by_shape(padded, [np.arange(size) < n for size, n in zip(sizes, lengths, strict=True)])
+
+
+def _all_true(stack: Stack) -> np.ndarray:
+    """No length varies, so the mask takes the commonest."""
+    lengths = collections.Counter(x.shape[1] for x in jax.tree.leaves(stack.data) if x.ndim > 1)
+    return np.ones((len(stack.numbers), lengths.most_common(1)[0][0] if lengths else 1), bool)

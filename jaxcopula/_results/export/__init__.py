@@ -1,0 +1,1 @@
+"""A fitted density in the forms that other libraries take."""
