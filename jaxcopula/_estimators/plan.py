@@ -1,6 +1,7 @@
 """Deciding once how to compute an evidence, so that the computing can be a pure function."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from jax import Array
 
@@ -55,7 +56,7 @@ def plan(
         >>> round(float(jc.evidence(key, posterior(2.0), plan=plan).log_evidence), 3)
         1.612
     """
-    pilots = list(posterior) if isinstance(posterior, list | tuple) else [posterior]
+    pilots: Any = list(posterior) if isinstance(posterior, list | tuple) else [posterior]
     if not pilots:
         raise ValueError("plan needs at least one Posterior to look at.")
     require_key(key, "plan")

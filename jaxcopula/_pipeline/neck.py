@@ -55,7 +55,7 @@ class Funnel(NamedTuple):
     is_normal: bool  # whether they are normal, given the shared parameters
     description: str
     goal: Any  # for the standard error of the correction
-    count: int  # of the points in a round of the correction, and so of the draws
+    size: int  # of a round of the correction, and so of the draws
     max_gradients: int
 
     def collapse(self, key: Array, posterior: Posterior, prior_rows: Any) -> Model:
@@ -87,7 +87,7 @@ class Funnel(NamedTuple):
             lots = uniforms(key, 0, (count, fit.num_uniforms), dtype)
             return fit.push(fit.samplers[0], fit.spherical(fit.samplers[0], lots))
 
-        found = correct(key, model.target, propose, self.goal, self.count, self.max_gradients)
+        found = correct(key, model.target, propose, self.goal, self.size, self.max_gradients)
         log_ratio, error, rounded, price, spent, rows = map(xp.asarray, found)
         findings = verdict.findings | Check.literal(
             "followed_neck", self.description, Severity.NOTE

@@ -90,7 +90,7 @@ def _in_words(shapes: tuple[tuple[str, ...], tuple[int, ...] | None]) -> str:
 
 
 def _decisions(strategy: Strategy) -> dict[str, str]:
-    if not strategy.proposals.count:
+    if not strategy.proposals.size:
         return {"evidence": "There is nothing to integrate, so it is the likelihood."}
     lines = {}
     if strategy.funnel is not None:

@@ -33,9 +33,9 @@ def bare(result: Evidence) -> Evidence:
 
 def failure() -> Evidence:
     """Return the result of a data set that raised an error."""
-    nan, found = np.float32(np.nan), UNUSABLE_DATA.fires(np.True_)
+    nan, found = jnp.float32(np.nan), UNUSABLE_DATA.fires(np.True_)
     return Evidence(
-        nan, nan, np.False_, found.values, None, np.uint32(0), "evidence", found.checks, ()
+        nan, nan, jnp.bool_(False), found.values, None, jnp.uint32(0), "evidence", found.checks, ()
     )
 
 
@@ -107,8 +107,16 @@ class Collection:
         values: dict[str, Any] = self._values | dict(zip(_COSTS, self._costs, strict=True))
         values |= {"num_passes": self._passes, UNUSABLE_DATA.name: ~self.has_estimate()}
         checks = tuple(check for name, check in self._checks.items() if name in values)
-        arrays = self._estimates, self._errors, self._reliable, values, None, self._fingerprints
-        return Evidence(*jax.tree.map(jnp.asarray, arrays), "evidence", checks, self._names)
+        arrays: Any = (
+            self._estimates,
+            self._errors,
+            self._reliable,
+            values,
+            None,
+            self._fingerprints,
+        )
+        batch = Evidence(*arrays, method="evidence", checks=checks, parameter_names=self._names)  # type: ignore[misc]
+        return jax.tree.map(jnp.asarray, batch)
 
     def warn(self, causes: dict[int, str]) -> None:
         """Name the data sets that fall short, all in one warning. `causes` are their errors."""

@@ -119,7 +119,7 @@ def _by_shape(members: list[Any], masks: list[np.ndarray] | None = None) -> list
         Stack(
             np.array(rows, np.uint32),
             jax.tree.map(lambda *leaves: np.stack(leaves), *(members[row] for row in rows)),
-            masks and np.stack([masks[row] for row in rows]),
+            None if masks is None else np.stack([masks[row] for row in rows]),
         )
         for rows in sorted(places.values(), key=len, reverse=True)
     ]

@@ -71,7 +71,7 @@ class Pass(NamedTuple):
 
     def in_a_loop(self, causes: dict[int, str]) -> Iterator[Evidence]:
         """Yield a batch of one for each data set, and note in `causes` why any has no estimate."""
-        stored = hosts.on_leader(self._resumed, elsewhere=[])
+        stored = hosts.on_leader(self._resumed, elsewhere=list[Evidence]())
         # Every host needs every result, and these differ in their layouts, so each makes its own.
         stored = stored if jax.process_count() == 1 else []
         yield from stored

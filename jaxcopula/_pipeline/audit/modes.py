@@ -77,6 +77,7 @@ def check_modes(
                 is_missed, unvisited_share=share
             )
     if strategy.tempering is not None:
+        assert draws.population is not None
         trusted = np.bool_(strategy.tempering.sizes.is_thorough)
         findings |= check_runs(
             draws.population, verdict.log_evidence, verdict.std_error, explained, trusted

@@ -104,7 +104,7 @@ def _measured(
     far, far_variance = surplus(excesses, excesses + log_weights)
     is_filled = jnp.arange(len(bridge.proposals)) < bridge.num_blocks
     own = jnp.where(is_filled[:, None, None], bridge.proposals - log_evidence, -jnp.inf)
-    count = (bridge.num_blocks * own[0].size).astype(own.dtype)
+    count = jnp.asarray(bridge.num_blocks * own[0].size, own.dtype)
     near, near_variance = surplus(own, own - jnp.log(count))
 
     # Draws that are sound would scatter about the mass itself, even if none has reached it.

@@ -5,6 +5,7 @@ Which chains these are is a fact about one run of a sampler, so it is no part of
 
 import functools
 import operator
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -77,5 +78,6 @@ def summed(groups: list[np.ndarray], results: list[Estimate]) -> Estimate:
     num_draws = sum(int(verdict.findings.values["num_draws"]) for verdict in verdicts)
     check = Check.literal("summed_modes", text, Severity.CAUTION)
     findings |= check.fires(np.True_, num_draws=num_draws)
-    verdict = Verdict(special.logsumexp(logs), np.linalg.norm(shares * errors), findings)
+    error: Any = np.linalg.norm(shares * errors)
+    verdict = Verdict(special.logsumexp(logs), error, findings)
     return results[int(np.argmax(shares))]._replace(verdict=verdict, draws=None)

@@ -56,7 +56,7 @@ class Ladder(NamedTuple):
         )
         if base.funnel is not None:
             funnel = base.funnel._replace(
-                goal=target / 3, count=64 * 2**number, max_gradients=50_000 * scale
+                goal=target / 3, size=64 * 2**number, max_gradients=50_000 * scale
             )
             strategy = strategy._replace(funnel=funnel)
         elif self.has_draws:

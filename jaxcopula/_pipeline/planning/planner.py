@@ -130,7 +130,7 @@ class Planner:
         empty, self.notes = chains.find_empty(self.probe, draws, self.limits.search // 4)
         if len(empty):
             prior = dataclasses.replace(self.posterior.prior, flat_starts=draws[empty, -1])
-            kept = np.delete(draws, empty, axis=0)
+            kept: Any = np.delete(draws, empty, axis=0)
             self.posterior = dataclasses.replace(self.posterior, draws=kept, prior=prior)
             self._known = ()  # the halves have changed, so an earlier fit may have seen either
 
@@ -240,7 +240,7 @@ class Planner:
         proposals = Proposals(count, most, goal, hopeless, 2.0 if family else 16.0)
         if strategy.funnel is not None and self.options.num_proposals is None:
             goal = 0.002 if self.options.target_error is None else 0.7 * goal
-            proposals, audited = proposals._replace(count=4096, most=2**16, goal=goal), 1024
+            proposals, audited = proposals._replace(size=4096, most=2**16, goal=goal), 1024
         strategy = strategy._replace(proposals=proposals, num_audited=audited)
         anneals = limits.annealing and family is not None and not self.can_decide
         return strategy._replace(annealing=self.annealing) if anneals else strategy

@@ -54,4 +54,5 @@ def _reference(key: Array, other: Posterior, seen: Reweighed, is_small: bool) ->
             correlation * np.outer(shares, shares) + np.diag(1 - shares**2)
         ).T
         parts += [colouring, np.linalg.inv(colouring)]
-    return Reference(*(np.asarray(part, rows.dtype) for part in parts))
+    arrays: list[Any] = [np.asarray(part, rows.dtype) for part in parts]
+    return Reference(*arrays)

@@ -26,9 +26,9 @@ _GUARD_SCALES = np.array([1.0, 10.0, 100.0])
 class _Mixture(NamedTuple):
     """Arrays of shape (coordinate, component)."""
 
-    weights: Array
-    means: Array
-    scales: Array
+    weights: Any
+    means: Any
+    scales: Any
 
 
 def fit_margins(rows: Any) -> SplineMargins:
@@ -96,5 +96,5 @@ def _tabulate(knots: Array, mixture: _Mixture) -> tuple[Array, Array]:
     quantiles = jnp.interp(knots, scores, grid)
     densities = jnp.exp(-(((quantiles[:, None] - means) / scales) ** 2) / 2) @ (weights / scales)
     # A knot in a gap between peaks would otherwise have a slope too steep for float32.
-    steepest = 10 * jnp.gradient(quantiles) / (knots[1] - knots[0])
+    steepest = 10 * jnp.asarray(jnp.gradient(quantiles)) / (knots[1] - knots[0])
     return quantiles, jnp.minimum(jnp.exp(-(knots**2) / 2) / densities, steepest)

@@ -64,8 +64,10 @@ class SparseFactor(NamedTuple):
         mean = hessian(draws, 2 * int(np.clip(_NUM_PROBES // (2 * len(moved)), 1, 16)))
         changes = [change_along(x) for x in latents.governors.T] if self.with_slopes else []
         coefficients = _coefficients(order, xp.stack([mean, *changes], axis=1))
-        ends = (latents.start + x[order.entries[::-1]] for x in (order.columns, order.rows))
-        return SparseTriangle(Entries(*ends, coefficients))
+        targets, sources = (
+            latents.start + x[order.entries[::-1]] for x in (order.columns, order.rows)
+        )
+        return SparseTriangle(Entries(targets, sources, coefficients))
 
 
 @compiled

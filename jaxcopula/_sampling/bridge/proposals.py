@@ -29,9 +29,9 @@ _COLUMNS_CHECKED = 256
 
 
 class Proposals(NamedTuple):
-    """Rounds of `count` proposals are added until the error is below `goal`, up to `most`."""
+    """Rounds of `size` proposals are added until the error is below `goal`, up to `most`."""
 
-    count: int
+    size: int
     most: int
     goal: Any = None
     hopeless: float = np.inf  # an error that is left to annealing
@@ -40,9 +40,9 @@ class Proposals(NamedTuple):
 
     def bridge(self, key: Array, target: Target, draws: Evaluated, fit: Fit) -> Verdict:
         xp, dimension = loops.arrays_for((key, target, draws, fit)), draws.chains.shape[-1]
-        num_pairs = block_size(self.count, dimension) // 4
-        num_blocks = self.count // (4 * num_pairs)
-        capacity = num_blocks * max(self.most // self.count, 1)
+        num_pairs = block_size(self.size, dimension) // 4
+        num_blocks = self.size // (4 * num_pairs)
+        capacity = num_blocks * max(self.most // self.size, 1)
         # On the host as many as fit in memory, so that it waits for the density once in a round.
         room = _MAX_BLOCK_ELEMENTS if xp is np else _TRACED_ELEMENTS
         at_once = int(np.clip(room // (2 * num_pairs * dimension), 1, num_blocks))

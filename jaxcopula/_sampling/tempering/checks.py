@@ -72,7 +72,7 @@ def check_runs(
     population: Population,
     log_evidence: Array,
     std_error: Array,
-    explained: Array,
+    explained: Any,
     trusted: Any = True,
 ) -> Findings:
     """`explained` is whether the peaks of a finished search make up for what tempering lost.

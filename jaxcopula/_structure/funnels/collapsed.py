@@ -38,7 +38,7 @@ class Collapsed(DerivedTarget):
         elements = 2 * len(self.hierarchy.signs) * len(self.hierarchy.undo)
         return min(_MOST_POINTS, 1 << max((_MOST_ELEMENTS // elements).bit_length() - 1, 2))
 
-    def conditionals(self, shared: Array) -> Conditionals:
+    def conditionals(self, shared: Any) -> Conditionals:
         return fit_conditionals(
             self.whole, self.hierarchy, shared, self.means, self.widths, self.is_normal
         )
@@ -124,5 +124,5 @@ def collapse(
     best = xp.argmax(converged)
     apart = xp.max((means - means[:, best, None]) ** 2 * pivots[:, best, None], axis=0) > 4
     single = converged[best] & ~xp.any(apart & converged)
-    parts = means[:, best, None], pivots[:, best, None] ** -0.5
-    return Collapsed(target, hierarchy, *jax.device_put(parts), is_normal), single
+    means, widths = jax.device_put((means[:, best, None], pivots[:, best, None] ** -0.5))
+    return Collapsed(target, hierarchy, means, widths, is_normal), single
