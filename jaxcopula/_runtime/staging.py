@@ -24,6 +24,9 @@ Class = TypeVar("Class", bound=type)
 _SECONDS_FOR_A_STAGE, _SECONDS_FOR_AN_OPERATION = 0.015, 3e-4
 _CALLS_INTERPRETED = 2
 _QUICK = {"xla_backend_optimization_level": 1}
+# The older emitters, which later versions lack, compile in half the time but give slower loops.
+_OLDER = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
+QUICK_TO_COMPILE = _QUICK | _OLDER
 _MAY_INTERPRET = contextvars.ContextVar(
     "may_interpret", default=os.environ.get("JAXCOPULA_INTERPRETER") != "0"
 )
@@ -91,7 +94,9 @@ def interpretable(function: Any = None, *, static_argnames: str | Sequence[str] 
         inspect.signature(function),
     )
 
-    quick = jax.jit(_precise(function), static_argnames=tuple(static), compiler_options=_QUICK)
+    quick = jax.jit(
+        _precise(function), static_argnames=tuple(static), compiler_options=QUICK_TO_COMPILE
+    )
 
     @functools.wraps(function)
     def stage(*args: Any, **kwargs: Any) -> Any:

@@ -39,13 +39,15 @@ def conjugate(num_slopes, chains):
     return jc.from_numpyro(regression, samples, (x, y)), truth
 
 
-def test_a_model_of_another_size_compiles_its_density_once_and_nothing_else():
+def test_a_model_of_another_size_compiles_only_what_holds_its_own_functions():
     jc.evidence(KEY, conjugate(2, (4, 1000))[0])
     for num_slopes, chains in (5, (4, 1000)), (11, (3, 701)):
         with compilations() as names:
             posterior, truth = conjugate(num_slopes, chains)
             result = jc.evidence(KEY, posterior)
-        assert names == ["jit(run)"]
+        # Those are its density, its transforms, and its prior's sampler, where the search starts.
+        own = "run", "flatten_draws", "_entries", "_flat", "_sample"
+        assert sorted(names) == sorted(f"jit({name})" for name in own)
         assert_right(result, truth)
 
 

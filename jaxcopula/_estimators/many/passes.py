@@ -1,7 +1,6 @@
 """One pass over some data sets: in compiled batches if that pays, and otherwise in a plain loop."""
 
 import contextlib
-import sys
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -58,9 +57,7 @@ class Pass(NamedTuple):
         count, on_cpu = len(self.stack.numbers), jax.default_backend() == "cpu"
         with quietly():
             function = freeze(run, self.key, self.stack.select(0), args=(self.key,), precise=False)
-        # On a CPU each data set is already a batch of particles, and under `vmap` all would wait
-        # for the slowest.
-        task = Task(function, self.key, (self.stack,), 1 if on_cpu else sys.maxsize)
+        task = Task(function, self.key, (self.stack,), is_large=on_cpu)
         if batch_size is None:
             checkpointed = self.folder is not None
             batch_size = (

@@ -15,6 +15,7 @@ from jaxcopula._estimators.replicate import hosts
 from jaxcopula._estimators.replicate.task import Task
 from jaxcopula._runtime.arguments import is_key
 from jaxcopula._runtime.jaxprs import peak_bytes
+from jaxcopula._runtime.staging import QUICK_TO_COMPILE
 
 _AXIS = "replicates"
 # A CPU gains nothing from a batch much larger than its caches.
@@ -48,7 +49,7 @@ def run_batches(
 ) -> Iterator[tuple[Sequence[int], list[np.ndarray]]]:
     """Yield each batch's indices and the leaves of its results, in order, on every host."""
     mesh = Mesh(np.array(jax.devices()), (_AXIS,))
-    run_batch, size = _batch_function(mesh), batch_size * mesh.size
+    run_batch, size = _batch_function(mesh, task.is_large), batch_size * mesh.size
     rows, task = task.rows, dataclasses.replace(task, rows=())
     if mesh.size > 1:
         task = jax.tree.map(lambda leaf: _copy_to_every_device(leaf, mesh), task)
@@ -74,15 +75,16 @@ def run_batches(
 
 
 @functools.cache
-def _batch_function(mesh: Mesh) -> Callable[[Task, Any], list[jax.Array]]:
+def _batch_function(mesh: Mesh, is_large: bool) -> Callable[[Task, Any], list[jax.Array]]:
     def run_on_one_device(task: Task, inputs: Any) -> list[jax.Array]:
         device = jax.lax.axis_index(_AXIS) if mesh.size > 1 else 0
         indices, *rows = jax.tree.map(lambda x: x[device], inputs)
         return dataclasses.replace(task, rows=tuple(rows)).run(indices, len(indices))
 
+    jit = functools.partial(jax.jit, compiler_options=QUICK_TO_COMPILE if is_large else None)
     if mesh.size == 1:
-        return jax.jit(run_on_one_device)
-    return jax.jit(
+        return jit(run_on_one_device)
+    return jit(
         jax.shard_map(
             run_on_one_device,
             mesh=mesh,

@@ -1,6 +1,5 @@
 """One replicate, frozen: how to run it, alone or many at once, and how to stack its results."""
 
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -26,7 +25,9 @@ class Task:
     function: Frozen
     key: Array
     rows: tuple[Any, ...] = ()
-    most_at_once: int = static_field(default=sys.maxsize)  # under one `vmap`
+    # Whether it is one large program for a CPU, with batches of its own inside. Under `vmap` all
+    # would wait for the slowest, so such replicates run in turn.
+    is_large: bool = static_field(default=False)
 
     @classmethod
     def freeze(cls, fn: Callable[..., Any], key: Array, args: Any) -> "Task":
@@ -48,7 +49,7 @@ class Task:
 
         count, inputs = len(indices), (indices, *self.rows)
         safe = widest_safe_batch(self.jaxpr, self.function.input_mask)
-        width = min(count, batch_size, safe, self.most_at_once)
+        width = 1 if self.is_large else min(count, batch_size, safe)
         if count == 1:
             return [leaf[None] for leaf in one(jax.tree.map(lambda x: x[0], inputs))]
         if width == 1:  # without vmap, a `lax.cond` runs only the branch that it takes

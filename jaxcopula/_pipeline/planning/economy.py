@@ -22,7 +22,7 @@ from jaxcopula._sampling.tempering.smc import Sizes
 from jaxcopula._structure.modes.search import Effort
 
 NUM_RUNGS = 3
-_FEWEST_TRIALS, _LEAST_SHARE_MET = 8, 0.75
+_FEWEST_TRIALS, _LEAST_SHARE_MET = 8, 7 / 8
 _MAX_DIMENSION = 64  # beyond which no small mixture comes close
 _EASY_DIMENSION = 6  # up to which jumps alone mix well
 _AIM = 0.9  # of the target, since the audit may widen the error
@@ -44,7 +44,7 @@ class Ladder(NamedTuple):
         # The variance of a log weight is at best about a third.
         count = 192 << max(round(math.log2(scale**0.5 / 3 / target**2 / 192)), 0) + (not is_easy)
         proposals = Proposals(
-            count, 8 * count, _AIM * target, worth=2.0 if self.has_draws else 16.0
+            count, 4 * count, _AIM * target, worth=2.0 if self.has_draws else 16.0
         )
         starts = self.num_starts * 2**number
         effort = Effort(starts, 4 * starts, 30 * (1 + number), min(starts // 4, 4 * 2**number))
@@ -61,7 +61,7 @@ class Ladder(NamedTuple):
             strategy = strategy._replace(funnel=funnel)
         elif self.has_draws:
             return strategy._replace(family=MixtureFamily(max(scale * (1 + is_easy) // 2, 1)))
-        num_particles = 8 * scale * (1 if is_easy else 2)
+        num_particles = 16 * scale
         if number or not is_easy:
             sizes = Sizes(num_particles, number, 2, 4 if is_easy else 8, 1, 1, 1 + number, 0.5)
         else:
