@@ -4,6 +4,7 @@ import shutil
 import tempfile
 
 import jax
+import numpyro  # noqa: F401  ArviZ imports it lazily, after which its submodules can load half-way
 import pytest
 from hypothesis import settings
 

@@ -1,6 +1,5 @@
 """Two other ways to the mixed model's evidence: Stan and R, and BlackJAX's tempered SMC."""
 
-import resource
 import time
 from types import SimpleNamespace
 from typing import Any
@@ -45,12 +44,12 @@ def log_likelihood(flat: Any, data: Data) -> Any:
     return jnp.sum(stats.norm.logpdf(data["y"], mean, jnp.exp(flat[4])))
 
 
-def stan_and_r(data: Data) -> tuple[float, float]:
-    """Return the estimate and its processor time, without reading the program or starting R."""
+def stan_and_r(data: Data) -> tuple[float, float, float]:
+    """Return the estimate, and the seconds of Stan and of R, without the start of either."""
     model = stanli.Model(stan_code=_IN_STAN, data={**data, "group": GROUPS + 1})
-    started = time.process_time() + resource.getrusage(resource.RUSAGE_CHILDREN).ru_utime
+    started = time.process_time()
     fit = model.sample(seed=1, refresh=0, parallel_chains=1)
-    seconds = time.process_time() + resource.getrusage(resource.RUSAGE_CHILDREN).ru_utime - started
+    seconds = time.process_time() - started
     names = "intercept", "slopes", "spread", "noise", "effects"
     draws = np.concatenate([np.reshape(fit[name], (4, 1000, -1)) for name in names], axis=-1)
     draws[..., 3:5] = np.log(draws[..., 3:5])
@@ -60,7 +59,7 @@ def stan_and_r(data: Data) -> tuple[float, float]:
     problem = SimpleNamespace(r_density=_IN_R, data=given)
     # The second run is warm.
     run = bridge_in_r(problem, np.stack([draws, draws]), first, ["normal"])["normal"][1]
-    return run["estimate"], seconds + run["seconds"]
+    return run["estimate"], seconds, run["seconds"]
 
 
 def tempered_smc(key: Any, data: Data, size: int) -> Any:

@@ -103,16 +103,17 @@ def peers(options: argparse.Namespace) -> None:
         rows.append([method, len(misses), f"{np.sqrt(np.mean(misses**2)):.3f}", seconds])
         print(rows[-1], flush=True)
 
-    estimates, seconds = zip(
+    estimates, in_stan, in_r = zip(
         *(peers.stan_and_r(_rows(data, row)) for row in range(_FOR_PEERS)), strict=True
     )
-    add("stanli and R's bridgesampling", estimates, np.mean(seconds))
+    add("stanli and R's bridgesampling", estimates, np.mean(in_stan) + np.mean(in_r))
+    print(f"Stan alone takes {np.mean(in_stan):.3g} s.")
     for start in "cold", "warm":
         results, seconds = _timed(run)
         add(f"evidence_many, {start}", results.log_evidence, seconds / count)
     print(_scores(results, truth))
     keys, few = jax.random.split(jax.random.key(0), _FOR_PEERS), _rows(data, slice(_FOR_PEERS))
-    for size in 512, 4096:
+    for size in 256, 2048:
         smc = jax.jit(jax.vmap(functools.partial(peers.tempered_smc, size=size)))
         estimates, seconds = _timed(functools.partial(smc.lower(keys, few).compile(), keys, few))
         add(f"BlackJAX's SMC, {size:,} particles", estimates, seconds / _FOR_PEERS)
