@@ -22,12 +22,14 @@ def run(page):
     return namespace
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES[1:] if code_of(p)], ids=lambda page: page.name)
 def test_page_runs_without_an_error_or_a_doubtful_result(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert run(page)["jc"] is jc
 
 
+@pytest.mark.slow
 def test_readme_compares_two_numpyro_fits(capsys):
     comparison = run(PAGES[0])["comparison"]
     assert comparison.reliable

@@ -17,6 +17,7 @@ def run(name):
     return runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("library", ["blackjax", "pymc", "tfp", "emcee", "smc", "stan"])
 def test_eight_schools(library):
     result = run(f"{library}_schools")["result"]
@@ -24,6 +25,7 @@ def test_eight_schools(library):
     assert abs(result.log_evidence + 31.311347) < 4 * result.std_error < 0.05
 
 
+@pytest.mark.slow
 def test_turtles_bayes_factor_through_numpyro(capsys):
     results = run("numpyro_turtles")["results"]
     null, full = results["weight_only"], results["with_clutch"]
@@ -32,6 +34,7 @@ def test_turtles_bayes_factor_through_numpyro(capsys):
     assert "with_clutch" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_study_goes_from_simulated_data_to_bayes_factors_in_one_call():
     example = runpy.run_path(str(EXAMPLES / "calibration_study.py"))
     study = jc.replicate(jax.random.key(0), example["experiment"], 2, batch_size=2)
@@ -45,6 +48,7 @@ def test_a_study_goes_from_simulated_data_to_bayes_factors_in_one_call():
         assert found == pytest.approx(np.log(two / (prior @ np.prod(terms, axis=-1))), abs=0.01)
 
 
+@pytest.mark.slow
 def test_masking_gives_the_evidence_of_the_smaller_model():
     example = run("all_subsets")
     comparison, signs = example["comparison"], example["signs"]

@@ -47,6 +47,7 @@ def test_constants_are_kept(method):
     assert_right(result, -2.397895, bias=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", FROM_DRAWS)
 @pytest.mark.parametrize("bound", [0, 1])
 def test_a_draw_on_its_bound_gives_an_answer_and_a_warning(method, bound):
@@ -76,6 +77,7 @@ def multinomials(probabilities, counts):
     )  # fmt: skip
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sizes", "shape", "methods"),
     [
@@ -143,6 +145,7 @@ def test_repeated_draws_as_from_metropolis(method, repeats):
     assert_right(estimate(method, problem.posterior(draws)), 0)
 
 
+@pytest.mark.slow
 @every_estimator
 @pytest.mark.parametrize("modes", [(6, 6, -6, -6), (6, -6, 6, -6)])
 def test_chains_stuck_in_different_modes_are_weighed_or_flagged(method, modes):
@@ -159,6 +162,7 @@ def gamma_draws(shape):
     return np.random.default_rng(0).gamma(shape, size=SHAPE)
 
 
+@pytest.mark.slow
 @every_bridge
 @pytest.mark.parametrize(
     "draws",
@@ -196,6 +200,7 @@ def test_one_wild_draw_is_harmless_or_flagged(method, value):
         assert_flagged(result, "stray_draw")
 
 
+@pytest.mark.slow
 @every_estimator
 @pytest.mark.parametrize(
     ("problem", "fault_of_hessian"),
@@ -268,6 +273,7 @@ def test_an_unused_parameter_with_a_proper_prior_changes_nothing():
     assert_right(jc.evidence(KEY, posterior), -2.397895)
 
 
+@pytest.mark.slow
 def test_fifty_parameters():
     posterior, truth = conjugate_regression(dimension=50, num_observations=200, num_draws=4000)
     assert_right(jc.evidence(KEY, posterior), truth)

@@ -47,6 +47,7 @@ def scalar_density(x):
     return -(x**2) / 2
 
 
+@pytest.mark.slow
 @every_estimator
 def test_eager_jit_and_vmap_agree(method):
     keys, rates = jax.random.split(KEY), np.array([2.0, 5.0])
@@ -91,6 +92,7 @@ def test_one_scalar_parameter_and_an_odd_number_of_draws(method):
     assert jax.eval_shape(lambda: result.approximation.sample(KEY, 7)).shape == (7,)
 
 
+@pytest.mark.slow
 @every_estimator
 def test_float32_agrees_with_float64(method):
     wide = estimate(method, SKEWED.posterior())

@@ -62,6 +62,7 @@ class TestTargetError:
         posterior = Problem("kinked").posterior()
         return jc.evidence(KEY, posterior, num_proposals=1024, target_error=target_error, **options)
 
+    @pytest.mark.slow
     def test_rounds_are_added_until_it_is_met(self):
         first = self.run(1.0)
         assert first.diagnostics["num_proposals"] == 1024

@@ -42,6 +42,7 @@ def test_every_printed_cell_is_covered():
     assert (len(cells("skewt")), len(cells("birthweight"))) == (36, 12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", cells("skewt"))
 def test_the_printed_skew_t_cells(cell):
     dimension = int(cell["table"].removeprefix("skewt_k"))
@@ -77,6 +78,7 @@ BIRTHWEIGHT = {  # L1 and CL1, computed with SciPy
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", cells("birthweight"))
 def test_the_printed_birthweight_cells(cell):
     model = birthweight.model(cell["column"], cell["setting"], pad_to=14)  # one compilation

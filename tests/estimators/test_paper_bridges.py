@@ -9,6 +9,7 @@ METHODS = ["laplace_bridge", "copula_bridge", "warp_bridge"]
 SKEWED = Problem("log_gamma", scale=CORRELATED)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_the_standard_error_matches_the_spread_over_replicates(method):
     results = [

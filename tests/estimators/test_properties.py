@@ -31,6 +31,7 @@ def difference(method, family, matrix, location=0.0):
     return change, np.hypot(before.std_error, after.std_error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ESTIMATORS)
 @few
 @given(families, locations, scales)
@@ -40,6 +41,7 @@ def test_the_units_of_each_parameter_do_not_matter(method, family, location, sca
     assert change <= (4 * error if method == "evidence" else 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["laplace", *BRIDGES])
 @few
 @given(families, locations, scales, shears)
@@ -49,6 +51,7 @@ def test_an_affine_change_of_variables_does_not_matter(method, family, location,
     assert change <= (4 * error if method in BRIDGES else 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ESTIMATORS)
 @few
 @given(families, orders)

@@ -83,6 +83,7 @@ def uniform(low, high):
     return mean_of(lambda mean: -np.log(high - low) + 0 * mean)
 
 
+@pytest.mark.slow
 def test_a_support_may_be_wider_narrower_or_elsewhere():
     draws = stats.truncnorm(-0.5, 0.5, 0.5).rvs(4000, random_state=0)
     posterior = jc.from_draws(uniform(0, 1), draws, bounds=(0, 1))
@@ -117,6 +118,7 @@ def test_the_likelihood_may_change_too():
     assert_right(results["own"], 0)
 
 
+@pytest.mark.slow
 def test_hundreds_of_latent_variables():
     y = np.random.default_rng(0).normal(1, 2**0.5, 300)
 

@@ -15,6 +15,7 @@ def resampled(points, rng, shape):
     return rng.permutation(np.resize(points, (shape[0] * shape[1], shape[2]))).reshape(shape)
 
 
+@pytest.mark.slow
 def test_forty_parameters_are_right_and_reliable():
     rng = np.random.default_rng(0)
     draws = resampled(np.log(rng.gamma(2, size=(1150, 40))), rng, (4, 1000, 40))
@@ -24,6 +25,7 @@ def test_forty_parameters_are_right_and_reliable():
     assert result.diagnostics["effective_draws"] < 2 * 1150
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["warp_bridge", "evidence"])
 def test_the_error_bar_counts_points_and_not_copies(method):
     problem, rng = Problem("log_gamma", scale=CORRELATED), np.random.default_rng(0)

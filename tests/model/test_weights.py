@@ -43,6 +43,7 @@ def test_weighted_draws_are_right_and_without_their_weights_are_flagged(shape):
     assert_flagged(estimate_quietly("warp_bridge", unweighted), "draws_mismatch")
 
 
+@pytest.mark.slow
 def test_the_error_bar_allows_for_the_weights():
     scores = []
     for seed in range(40):

@@ -52,6 +52,7 @@ def test_skewed_clusters_are_found_and_named(tmp_path):
     assert abs(np.mean(log_f - result.approximation.log_prob(sample)) - LOG_EVIDENCE) < 0.5
 
 
+@pytest.mark.slow
 def test_a_chain_is_found_and_named():
     result = jc.evidence(KEY, hierarchy_posterior(0.95, False))
     assert_right(result, LOG_EVIDENCE)
@@ -59,6 +60,7 @@ def test_a_chain_is_found_and_named():
     assert "sparse Hessian, with about 2 neighbours each and a bandwidth of 1" in text_of(result)
 
 
+@pytest.mark.slow
 def test_a_wrong_guess_at_the_structure_costs_only_annealing(monkeypatch):
     find_pattern = families.find_pattern
 
@@ -73,6 +75,7 @@ def test_a_wrong_guess_at_the_structure_costs_only_annealing(monkeypatch):
     assert fired(result) == {"structure", "annealed"}
 
 
+@pytest.mark.slow
 def test_a_caller_who_sets_a_budget_keeps_it_and_is_offered_annealing():
     result = estimate_quietly("evidence", hierarchy_posterior(0.15, False), num_proposals=1000)
     assert result.diagnostics["num_evaluations"] <= 1000 + 1000
@@ -80,6 +83,7 @@ def test_a_caller_who_sets_a_budget_keeps_it_and_is_offered_annealing():
     assert "pass anneal=True" in str(result)
 
 
+@pytest.mark.slow
 def test_few_draws_of_a_hundred_parameters_get_no_dense_matrix():
     draws = np.log(np.random.default_rng(0).gamma(2, size=(250, 100)))
     result = jc.evidence(KEY, jc.from_draws(lambda x: jnp.sum(2 * x - jnp.exp(x)), draws))
@@ -87,6 +91,7 @@ def test_few_draws_of_a_hundred_parameters_get_no_dense_matrix():
     assert "100 independent clusters" in text_of(result)
 
 
+@pytest.mark.slow
 def test_a_dense_hessian_needs_no_more_draws_than_a_sparse_one():
     rng = np.random.default_rng(0)
     root = np.eye(SIZE + 2) + rng.normal(size=(SIZE + 2, SIZE + 2)) / np.sqrt(4 * SIZE)
@@ -98,6 +103,7 @@ def test_a_dense_hessian_needs_no_more_draws_than_a_sparse_one():
     assert "not sparse" in text_of(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "words"),
     [

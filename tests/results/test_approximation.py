@@ -55,6 +55,7 @@ def test_each_density_integrates_to_one_and_agrees_with_its_sampler(method):
     assert np.all(np.abs(weighted.mean(axis=0) - sampled.mean(axis=0)) < 4 * error)
 
 
+@pytest.mark.slow
 def test_densities_are_on_the_constrained_scale(exact):
     position = true_quantiles(np.array([1e-4, 0.1, 0.5, 0.9, 0.9999]))
     expected = {name: TRUE[name].logpdf(SIGNS[name] * position[name]) for name in TRUE}

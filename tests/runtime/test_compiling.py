@@ -39,6 +39,7 @@ def conjugate(num_slopes, chains):
     return jc.from_numpyro(regression, samples, (x, y)), truth
 
 
+@pytest.mark.slow
 def test_a_model_of_another_size_compiles_only_what_holds_its_own_functions():
     jc.evidence(KEY, conjugate(2, (4, 1000))[0])
     for num_slopes, chains in (5, (4, 1000)), (11, (3, 701)):
@@ -124,6 +125,7 @@ print(json.dumps([list(shares), [[float(x.log_evidence), bool(x.reliable)] for x
 """
 
 
+@pytest.mark.slow
 def test_a_large_density_is_shared_among_the_devices():
     shares, results = in_a_new_process(ON_FOUR_DEVICES)
     truth = stats.norm.logpdf(np.linspace(-1, 1, 1000)).sum() - np.log(1001) / 2

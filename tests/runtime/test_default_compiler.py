@@ -71,12 +71,14 @@ print(json.dumps(function()))"""
     return json.loads(process.stdout)
 
 
+@pytest.mark.slow
 def test_evidence_in_float32():
     log_evidence, std_error, reliable = in_a_new_process(one_bridge)
     assert reliable and 0 < std_error < 0.005
     assert log_evidence == pytest.approx(np.log(2), abs=4 * std_error)
 
 
+@pytest.mark.slow
 def test_replicated_fits_of_a_gaussian_process_end():
     found = in_a_new_process(many_fits)
     assert found["reliable"] > 0.95 * COUNT

@@ -14,6 +14,7 @@ from tests.problems import KEY, SHAPE, Problem, assert_right, fired
 KINKED = Problem("kinked", log_evidence=2.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem",
     [
@@ -40,6 +41,7 @@ def few_proposals(posterior, **options):
     return jc.evidence(KEY, posterior, num_proposals=64, max_proposals=64, **options)
 
 
+@pytest.mark.slow
 def test_target_error_drives_it_and_the_printout_says_what_it_spent():
     goal = 0.7 * float(few_proposals(KINKED.posterior(), target_error=1.0).std_error)
     result = few_proposals(KINKED.posterior(), target_error=goal, anneal=True)
@@ -102,6 +104,7 @@ def traced(key, draws, target_error):
     return jc.evidence(key, posterior, anneal=True, **options)
 
 
+@pytest.mark.slow
 def test_inside_jit_and_vmap_in_float32_only_those_that_need_it_anneal():
     with jax.enable_x64(False):
         draws = np.stack([KINKED.draws(seed, (2, 64, 3)) for seed in range(2)]).astype(np.float32)
@@ -119,6 +122,7 @@ def test_inside_jit_and_vmap_in_float32_only_those_that_need_it_anneal():
         assert_right(jax.tree.map(lambda leaf, i=index: leaf[i], results), 3 * np.log(2))
 
 
+@pytest.mark.slow
 def test_a_host_density_anneals_only_when_asked():
     counts = []
 

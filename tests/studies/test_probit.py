@@ -62,6 +62,7 @@ def test_the_homoscedastic_density_is_the_papers():
     assert value == pytest.approx(by_scipy(model, np.zeros(5), POINT[5:11], 1.3), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_study_agrees_with_importance_sampling():
     # Run once and directly, the methods share their compiled sampler.
     methods = [dataclasses.replace(method, replicated=False) for method in STUDY.methods]

@@ -44,6 +44,7 @@ def test_float32_agrees_with_float64_within_monte_carlo_error(rows):
         assert abs(a.mean - b.mean) < 4 * 0.03 * np.sqrt(2 / 5), (a, b)
 
 
+@pytest.mark.slow
 def test_table_5_is_reproduced_for_the_largest_model():
     cells = [birthweight.cell("birthweight", link, "M2") for link in ("logistic", "robit")]
     # Computed with SciPy; GS by importance sampling.

@@ -13,6 +13,7 @@ from jaxcopula.studies._augmentation import log_probit
 TRUTH = -156.71973
 
 
+@pytest.mark.slow
 def test_chib_jeliazkov_through_the_turtles_own_sampler():
     data = turtles.load()
     density, start = turtles.log_density(data), turtles.start(data)

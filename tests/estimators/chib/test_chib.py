@@ -44,6 +44,7 @@ def test_matches_the_closed_form(name):
     assert "chib_jeliazkov" in repr(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["gibbs", "metropolis", "copula first"])
 def test_the_standard_error_is_the_size_of_the_errors(name):
     results = [estimate(SAMPLERS[name][0], seed) for seed in range(1, 21)]

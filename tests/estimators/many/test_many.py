@@ -72,6 +72,7 @@ def test_unequal_lengths_are_padded_and_compile_the_density_once(results):
     assert names.count("jit(run)") <= 1
 
 
+@pytest.mark.slow
 def test_without_a_mask_the_warning_shows_how_to_take_one():
     data = [list(y[:length]) for y, length in zip(DATA, [6, 2, 1, 6], strict=False)]
     with pytest.warns(jc.EvidenceWarning, match=r"3 different shapes.*build\(data, mask\)"):
@@ -85,6 +86,7 @@ def test_without_a_mask_the_warning_shows_how_to_take_one():
     assert_all_right(found, [truth(y) for y in data])
 
 
+@pytest.mark.slow
 def test_a_data_set_unlike_the_pilots_gets_dearer_passes_within_the_budget():
     def peaks(x, count):
         """A normal, times waves whose mean is 1 to within exp(-count ** 2 / 2)."""

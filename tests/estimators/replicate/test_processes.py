@@ -55,6 +55,7 @@ def test_a_run_killed_on_one_device_resumes_on_four(start, expected, tmp_path):
     np.testing.assert_array_equal(resumed["results"], expected)
 
 
+@pytest.mark.slow
 def test_two_hosts_share_the_work_and_both_get_every_result(start, expected, tmp_path):
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))

@@ -70,6 +70,7 @@ def test_an_evidence_of_the_first_release_keeps_its_diagnostics_and_its_fit(rele
     np.testing.assert_array_equal(jc.load_replicates(folder)[0].log_evidence, fits.log_evidence)
 
 
+@pytest.mark.slow
 def test_the_noise_of_training_is_allowed_for_but_not_another_prior(released):
     folder = released / "trained_fit"
     first_number = jc.load_replicates(folder)[0]

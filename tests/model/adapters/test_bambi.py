@@ -47,6 +47,7 @@ def by_quadrature(model, predictors, has_groups):
     return special.logsumexp(prior + list(map(given_spread, scales)))
 
 
+@pytest.mark.slow
 def test_a_default_regression_on_predictors_far_from_zero():
     model = bambi.Model("y ~ x + z", DATA)
     result = estimate(jc.from_bambi(model, fit(model)))
@@ -54,6 +55,7 @@ def test_a_default_regression_on_predictors_far_from_zero():
     assert "'Intercept', 'x', 'z', 'sigma', and scaled them from the data" in result.messages[-1]
 
 
+@pytest.mark.slow
 def test_default_random_intercepts():
     model = bambi.Model("y ~ x + (1|g)", DATA)
     assert_right(estimate(jc.from_bambi(model, fit(model))), by_quadrature(model, "x", True))

@@ -73,6 +73,7 @@ def test_eight_schools_reparameterised_and_thinned(posterior):
     assert np.all(draws["tau"] > 0)
 
 
+@pytest.mark.slow
 def test_centred_eight_schools_is_right_and_its_divergences_are_a_caution():
     with pytest.warns(jc.EvidenceWarning, match="diverged"):
         result = estimate(jc.from_numpyro(centred, fit(centred), SCHOOLS))
@@ -256,6 +257,7 @@ def test_sites_that_share_a_scan_are_not_taken_for_moving_bounds():
     assert jc.from_numpyro(model).coordinates.elementwise
 
 
+@pytest.mark.slow
 def test_simplexes_of_2_3_and_8_in_one_model():
     counts = [np.array([3, 5]), np.array([0, 4, 9]), np.arange(8)]
 
@@ -300,6 +302,7 @@ PRIORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("constraint", PRIORS)
 def test_a_prior_alone_has_log_evidence_zero(constraint):
     def model():
@@ -317,6 +320,7 @@ def test_a_prior_alone_has_log_evidence_zero(constraint):
     np.testing.assert_allclose(round_trip(posterior.coordinates, flat), flat, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_evidence_of_lkj_priors_alone():
     def model():
         numpyro.sample("matrix", dist.LKJ(3, 2.0))

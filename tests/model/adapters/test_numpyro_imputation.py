@@ -55,6 +55,7 @@ def in_a_scan():
     scan(step, None, (np.nan_to_num(Y), SEEN))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [merged, merged_from_a_full_site, with_obs_mask, in_a_scan])
 def test_it_compares_with_the_model_that_drops_the_rows(model):
     results = {x.__name__: jc.laplace(jc.from_numpyro(x)) for x in (model, dropped)}

@@ -38,10 +38,12 @@ def kept():
     return fit(*fields, num_samples=1000, num_chains=4, chain_method="vectorized")
 
 
+@pytest.mark.slow
 def test_frozen_bounds_use_the_unconstrained_draws_where_kept(kept):
     assert_right(estimate(jc.from_numpyro(frozen_bounds, kept)), 0)
 
 
+@pytest.mark.slow
 def test_frozen_bounds_are_recovered_from_the_sampler():
     mcmc = fit("potential_energy", num_samples=100, num_chains=3, chain_method="sequential")
     samples = mcmc.get_samples()
@@ -97,6 +99,7 @@ def test_a_moving_lower_bound_needs_no_warning():
     assert_right(estimate(posterior), 0)
 
 
+@pytest.mark.slow
 def test_draws_lost_to_rounding_near_a_bound_are_flagged_by_site():
     def model():
         numpyro.sample("sparse", dist.Dirichlet(np.full(11, 0.05)))

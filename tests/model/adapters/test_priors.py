@@ -48,6 +48,7 @@ def test_only_what_the_sweep_covers_is_spared_measurement():
     assert {name for x in prior_sweep.LIBRARIES for name in prior_sweep.load(x).CASES} >= SWEPT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("library", "label"),
     [
@@ -66,6 +67,7 @@ def test_past_failures_of_the_sweep_that_are_now_right(library, label):
     assert_log_evidence(cases.posterior(cases.CASES[label]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("library", "label", "message"),
     [

@@ -26,6 +26,7 @@ def as_arviz(samples):
     return arviz.from_dict({"posterior": samples})
 
 
+@pytest.mark.slow
 def test_simplex_moving_bound_angle_and_deterministic_in_one_model():
     counts = np.array([3, 0, 5, 1])
     with pm.Model() as model:
@@ -133,6 +134,7 @@ class Square(pytensor.graph.Op):
         return [2 * inputs[0] * slopes[0]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_gradient", [False, True])
 def test_an_op_with_no_jax_form_runs_on_the_host_with_the_data_it_had(has_gradient):
     square = Square() if has_gradient else wrap_py([pt.dvector], [pt.dvector])(squared)

@@ -290,6 +290,7 @@ def test_a_prior_that_is_cut_off_or_missing_earns_a_caution(declaration, prior, 
         assert all("'x'" in message for message in found.messages(()))
 
 
+@pytest.mark.slow
 def test_sensitivity_to_a_scale_that_is_data():
     code = """
     data { real s; } parameters { real x; }

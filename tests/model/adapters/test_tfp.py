@@ -32,6 +32,7 @@ def fit():
     return model.experimental_pin(counts=counts), draws, truth
 
 
+@pytest.mark.slow
 def test_simplex_and_moving_bound(fit):
     pinned, draws, truth = fit
     assert_right(estimate(jc.from_tfp(pinned, draws)), truth)
@@ -52,6 +53,7 @@ def prior_alone(prior):
     return tfd.JointDistributionNamed(parts).experimental_pin(y=ONE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "prior",
     [

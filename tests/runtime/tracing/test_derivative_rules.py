@@ -122,6 +122,7 @@ def test_a_rule_inside_an_integral_over_effects(monkeypatch):
     np.testing.assert_allclose(found, [-0.15, -1.5, -1.5], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_density_that_solves_an_ode():
     """Decay towards a level is linear in the start and the level, so the evidence is a normal's."""
     import diffrax

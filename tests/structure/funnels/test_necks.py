@@ -111,6 +111,7 @@ def test_divergences_are_only_a_caution_once_the_neck_is_measured():
     assert {"many_divergences", "missed_neck"} <= fired(result)
 
 
+@pytest.mark.slow
 def test_latent_variables_that_are_far_from_normal_and_linked():
     """A random walk with Student's steps has no data, so its evidence is 1."""
 

@@ -144,6 +144,7 @@ def large_posterior(modes):
     return jc.from_draws(large, draws, 2, (20.0,))
 
 
+@pytest.mark.slow
 def test_chains_in_different_modes_of_a_large_posterior_are_added():
     assert_right(warned("chains 0, 1: 20.0%; chains 2, 3: 80.0%", large_posterior([0, 0, 1, 1])), 0)
 
@@ -172,6 +173,7 @@ def test_a_density_with_no_support_near_the_prior_is_explained():
         jc.evidence(KEY, posterior(None, (np.nan, np.nan), prior_sampler=wide))
 
 
+@pytest.mark.slow
 def test_inside_jit_a_missed_mode_is_flagged():
     assert_flagged(jax.jit(jc.evidence)(KEY, posterior([0, 0, 0, 0])), "unmeasured_mode")
 
@@ -183,6 +185,7 @@ def aliases(x, heights):
     return peak + jnp.sum(norm.logpdf(x[1:]))
 
 
+@pytest.mark.slow
 def test_the_search_goes_on_while_it_meets_new_peaks_and_flags_if_it_may_not():
     heights = np.random.default_rng(0).normal(0, 2, 200)
     draws = np.random.default_rng(1).normal([100, 0, 0], [0.004, 1, 1], (4, 1000, 3))

@@ -47,6 +47,7 @@ def in_tfp():
     return jc.from_tfp(model.experimental_pin(counts=COUNTS, y=Y))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [in_numpyro, in_pymc, in_tfp])
 def test_the_evidence_and_the_draws(build):
     result = jc.evidence(KEY, build())

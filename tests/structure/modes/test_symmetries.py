@@ -96,6 +96,7 @@ def test_a_density_on_the_host_is_folded_within_its_budget():
     assert sum(calls) == result.diagnostics["num_evaluations"] <= 10 * 4000
 
 
+@pytest.mark.slow
 def test_ten_components_with_weights_on_a_simplex():
     centres, sizes = 30.0 * np.arange(-4.5, 5), np.arange(3, 13)
     y = np.repeat(centres, sizes)
