@@ -28,6 +28,7 @@ from jaxcopula._results.bayes_factor import BayesFactor, bayes_factor
 from jaxcopula._results.comparison import Comparison, compare
 from jaxcopula._results.evidence import Evidence
 from jaxcopula._results.export.functions import to_blackjax, to_numpyro, to_tfp
+from jaxcopula._results.group import GroupComparison, compare_group
 from jaxcopula._results.inclusion import Inclusion
 from jaxcopula._results.storage import load, save
 from jaxcopula._runtime.cache import keep_compilations
@@ -41,6 +42,7 @@ __all__ = [
     "Evidence",
     "EvidenceWarning",
     "GibbsBlock",
+    "GroupComparison",
     "Inclusion",
     "LatentBlock",
     "MetropolisBlock",
@@ -50,6 +52,7 @@ __all__ = [
     "bayes_factor",
     "chib_jeliazkov",
     "compare",
+    "compare_group",
     "copula_bridge",
     "copula_laplace",
     "evidence",

@@ -13,16 +13,17 @@ from jaxcopula._results.bayes_factor import require_evidence
 from jaxcopula._results.comparison import Comparison, compare
 from jaxcopula._results.curve import trace_curve
 from jaxcopula._results.evidence import Evidence
+from jaxcopula._results.group import GroupComparison, compare_group
 from jaxcopula._runtime.arguments import require_count
 from jaxcopula._runtime.escaping import printable
 from jaxcopula._runtime.extras import import_extra
 from jaxcopula._runtime.staging import interpretable
 
-__all__ = ["comparison", "margins", "overlap", "sensitivity"]
+__all__ = ["comparison", "group", "margins", "overlap", "sensitivity"]
 
 # Distinct under the common kinds of colour blindness.
 _DRAWS, _FITTED, _DOUBTFUL = "#0072B2", "#E69F00", "#D55E00"
-_DEFAULT_MARGINS = 12
+_DEFAULT_MARGINS, _LABELLED_SUBJECTS = 12, 40
 _LARGEST_RATIO = 100  # in nats: beyond it a Bayes factor is shown as its logarithm
 _FITTED_ENTRIES = 2_000_000  # numbers sampled from a fitted density to draw its margins
 
@@ -71,6 +72,60 @@ def comparison(
     if not table.reliable:
         ax.set_title("This comparison is not reliable", color=_DOUBTFUL, pad=24)
     return ax.figure
+
+
+def group(results: Any, *, max_models: int = 20) -> Any:
+    """Each model's frequency and exceedance probabilities, above each subject's probabilities.
+
+    Args:
+        results: What `jc.compare_group` returned, or the results to compare.
+        max_models: How many of the most frequent models to show.
+    """
+    require_count("max_models", max_models)
+    table = results if isinstance(results, GroupComparison) else compare_group(results)
+    count = min(len(table.names), max_models)
+    rows, figure = np.arange(count), _subplots(figsize=(8, 3.2 + 0.6 * count))[0]
+    figure.clear()
+    upper, lower = figure.subfigures(2)
+    left, right = upper.subplots(1, 2, sharey=True)
+    left.hlines(rows, table.frequency_lower[:count], table.frequency_upper[:count], color=_DRAWS)
+    left.plot(table.frequency[:count], rows, "o", color=_DRAWS)
+    left.set(xlabel="frequency, with its 95% credible interval", ylim=(count - 0.4, -0.6))
+    left.set_yticks(rows, map(_label, table.names[:count]))
+    for offset, field, label, colour in (
+        (-0.18, "exceedance_probability", "exceedance", _FITTED),
+        (0.18, "protected_exceedance_probability", "protected", _DRAWS),
+    ):
+        value, error = (getattr(table, x)[:count] for x in (field, f"{field}_error"))
+        bars = {"xerr": 1.96 * np.nan_to_num(error), "color": colour, "label": label}
+        right.barh(rows + offset, value, 0.36, **bars)
+    right.set_xlabel("probability of being the most frequent")
+    right.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize="small")
+    left.set_title(f"Bayes omnibus risk {table.omnibus_risk:.2g}", fontsize="medium")
+    for ax in left, right:
+        ax.axvline(1 / len(table.names), color="0.8", linewidth=1, zorder=0)
+        ax.set_xlim(0, 1)
+    _draw_subjects(lower.subplots(), table, count)
+    if not table.reliable:
+        figure.suptitle("This comparison is not reliable", color=_DOUBTFUL)
+    return figure
+
+
+def _draw_subjects(ax: Any, table: GroupComparison, count: int) -> None:
+    """Subjects are sorted by their most probable model, so that each model's form a block."""
+    chances = table.subject_probability
+    order = np.lexsort((-chances.max(axis=1), chances.argmax(axis=1)))
+    shown = {"cmap": "Blues", "vmin": 0, "vmax": 1, "aspect": "auto", "interpolation": "nearest"}
+    image = ax.imshow(chances[order, :count].T, **shown)
+    ax.figure.colorbar(image, ax=ax, label="probability", pad=0.02, aspect=10)
+    ax.set_yticks(range(count), map(_label, table.names[:count]))
+    labels = [_label(table.subjects[x]) for x in order] if len(order) <= _LABELLED_SUBJECTS else []
+    ax.set_xticks(range(len(labels)), labels, rotation=90, fontsize="small")
+    ax.set_xlabel("subjects, by their most probable model")
+    if len(flagged := np.flatnonzero(~table.subject_reliable[order])):
+        top = np.full(len(flagged), -0.5)
+        ax.plot(flagged, top, "X", color=_DOUBTFUL, clip_on=False)
+        ax.set_title("a cross marks a doubtful subject", color=_DOUBTFUL, fontsize="small")
 
 
 def margins(

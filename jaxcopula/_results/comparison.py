@@ -1,8 +1,6 @@
 """Ranking several models by posterior probability."""
 
-import csv
 import dataclasses
-import io
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -21,12 +19,19 @@ from jaxcopula._results.bayes_factor import (
 )
 from jaxcopula._results.evidence import Evidence
 from jaxcopula._results.inclusion import Inclusion, include
-from jaxcopula._results.tables import html_table, spreadsheet_text, text_table, with_error
+from jaxcopula._results.tables import (
+    csv_table,
+    data_frame,
+    html_table,
+    listed,
+    probability_text,
+    text_table,
+    with_error,
+)
 from jaxcopula._runtime.checks import warn
 from jaxcopula._runtime.staging import is_concrete
 
 _SHOWN_ROWS = 20
-_LISTED_NAMES = 3
 # Among hundreds of models some always tie; it matters only for those with some probability.
 _CONTENDER_PROBABILITY = 0.01
 
@@ -66,7 +71,7 @@ class Comparison:
 
     def __getitem__(self, name: str) -> dict[str, Any]:
         if (name := str(name)) not in self.names:
-            raise KeyError(f"There is no model {name!r}; the models are {_listed(self.names)}.")
+            raise KeyError(f"There is no model {name!r}; the models are {listed(self.names)}.")
         index = self.names.index(name)
         return {label: column[index].item() for label, column in self._columns().items()}
 
@@ -80,7 +85,7 @@ class Comparison:
         names = {chosen} if isinstance(chosen, str) else set(map(str, chosen))
         if unknown := sorted(names - set(self.names)):
             raise KeyError(
-                f"There is no model {unknown[0]!r}; the models are {_listed(self.names)}."
+                f"There is no model {unknown[0]!r}; the models are {listed(self.names)}."
             )
         inside = np.array([name in names for name in self.names])
         return include(
@@ -89,19 +94,11 @@ class Comparison:
 
     def to_dataframe(self) -> Any:
         """A pandas DataFrame with one row for each model, indexed by name."""
-        try:
-            import pandas
-        except ImportError as error:
-            raise ImportError("to_dataframe needs pandas: pip install pandas") from error
-        return pandas.DataFrame(self._columns(), pandas.Index(self.names, name="model"))
+        return data_frame("model", self.names, self._columns())
 
     def to_csv(self) -> str:
         """The whole table as CSV text, in which no name can act as a spreadsheet formula."""
-        columns, text = self._columns(), io.StringIO()
-        writer = csv.writer(text, lineterminator="\n")
-        writer.writerow(["model", *columns])
-        writer.writerows(zip(map(spreadsheet_text, self.names), *columns.values(), strict=True))
-        return text.getvalue()
+        return csv_table("model", self.names, self._columns())
 
     def __repr__(self) -> str:
         return text_table(*self._display())
@@ -124,7 +121,7 @@ class Comparison:
                     if i
                     else "0",
                     f"{self.prior[i]:.3g}",
-                    _probability_text(self.probability[i], self.probability_error[i]),
+                    probability_text(self.probability[i], self.probability_error[i]),
                     verdict(self.model_reliable[i], self.std_error[i]),
                 ]
             )
@@ -163,7 +160,7 @@ def compare(
     value = np.array([result.log_evidence for result in named.values()], dtype=float)
     if len(invalid := np.flatnonzero(~np.isfinite(value))):
         raise ValueError(
-            f"The log evidence of {_listed([list(named)[i] for i in invalid])} is not finite, so "
+            f"The log evidence of {listed([list(named)[i] for i in invalid])} is not finite, so "
             "no probability can be computed. Print that result to see why, or leave it out."
         )
     with np.errstate(divide="ignore"):
@@ -175,7 +172,7 @@ def compare(
     error = np.array([result.std_error for result in ranked.values()], dtype=float)
     reliable = np.array([result.reliable for result in ranked.values()], dtype=bool)
 
-    faults = _faults(ranked)
+    faults = find_faults(ranked)
     cautions = _close_ranks(list(ranked), score, error, probability)
     if faults or cautions:
         warn("compare: " + "\n".join(faults + cautions))
@@ -187,10 +184,10 @@ def compare(
         log_bayes_factor_error=np.append(0.0, np.hypot(error[1:], error[0])),
         prior=weights[order],
         probability=probability,
-        probability_error=_probability_error(probability, error),
+        probability_error=softmax_error(probability, error),
         model_reliable=reliable,
         reliable=not faults,
-        messages=(*faults, *cautions, *_notes(ranked)),
+        messages=(*faults, *cautions, *find_notes(ranked)),
     )
 
 
@@ -198,10 +195,8 @@ def _by_name(results: Any, names: Sequence[str] | None) -> dict[str, Evidence]:
     if not is_concrete(results):
         raise TypeError("compare builds a table on the host. Inside jit, use jc.bayes_factor.")
     if isinstance(results, Evidence) and np.ndim(results.log_evidence) == 1:
-        batch = jax.tree.map(np.asarray, dataclasses.replace(results, approximation=None))
-        count = len(batch.log_evidence)
-        labels = list(map(str, range(count) if names is None else names))
-        members = [jax.tree.map(lambda x, i=i: x[i], batch) for i in range(count)]
+        members = unstack(results)
+        labels = list(map(str, range(len(members)) if names is None else names))
     elif isinstance(results, Mapping) and names is None:
         labels, members = list(map(str, results)), list(results.values())
     else:
@@ -223,24 +218,38 @@ def _by_name(results: Any, names: Sequence[str] | None) -> dict[str, Evidence]:
     return named
 
 
-def _prior_weights(prior: Any, names: list[str]) -> np.ndarray:
+def unstack(batch: Evidence) -> list[Evidence]:
+    """Split a batch along its first axis, on the host and without the fitted densities."""
+    leaves, structure = jax.tree.flatten(dataclasses.replace(batch, approximation=None))
+    return [
+        jax.tree.unflatten(structure, row) for row in zip(*map(np.asarray, leaves), strict=True)
+    ]
+
+
+def for_each_model(prior: Any, names: Sequence[str], option: str) -> np.ndarray:
+    """Read an option that has a number for each model, by name or in order."""
     if isinstance(prior, Mapping) or hasattr(prior, "to_dict"):  # a pandas Series has labels too
         prior = {str(name): weight for name, weight in prior.items()}
         if odd := sorted(set(prior) ^ set(names)):
             raise ValueError(
-                f"prior must name exactly the models, {_listed(names)}. "
-                f"Missing or unknown: {_listed(odd)}."
+                f"{option} must name exactly the models, {listed(names)}. "
+                f"Missing or unknown: {listed(odd)}."
             )
         prior = [prior[name] for name in names]
     weights = np.ones(len(names)) if prior is None else np.asarray(prior, dtype=float)
     if weights.shape != (len(names),):
-        raise ValueError(f"prior needs one weight for each of the {len(names)} models.")
+        raise ValueError(f"{option} needs one weight for each of the {len(names)} models.")
+    return weights
+
+
+def _prior_weights(prior: Any, names: list[str]) -> np.ndarray:
+    weights = for_each_model(prior, names, "prior")
     if not (np.all(np.isfinite(weights) & (weights >= 0)) and weights.any()):
         raise ValueError(f"prior weights must be finite, not negative, and not all zero: {weights}")
     return weights / weights.sum()
 
 
-def _probability_error(probability: np.ndarray, error: np.ndarray) -> np.ndarray:
+def softmax_error(probability: np.ndarray, error: np.ndarray) -> np.ndarray:
     """The delta method, with d p_i / d log Z_j = p_i (1[i = j] - p_j)."""
     terms = np.where(probability > 0, probability * error, 0) ** 2
     # Summing the others, not subtracting from the total, keeps a dominant model's tiny error.
@@ -248,25 +257,16 @@ def _probability_error(probability: np.ndarray, error: np.ndarray) -> np.ndarray
     return probability * np.sqrt(((1 - probability) * error) ** 2 + others)
 
 
-def _probability_text(probability: float, error: float) -> str:
-    return f"{probability:.1e}" if 0 < probability < 1e-4 else with_error(probability, error)
-
-
-def _listed(names: Sequence[str]) -> str:
-    extra = len(names) - _LISTED_NAMES
-    return ", ".join(map(repr, names[:_LISTED_NAMES])) + (f" and {extra} more" if extra > 0 else "")
-
-
 def _having(ranked: Mapping[str, Evidence], flag: str) -> list[str]:
     return [name for name, result in ranked.items() if result.diagnostics.get(flag, False)]
 
 
-def _faults(ranked: Mapping[str, Evidence]) -> list[str]:
+def find_faults(ranked: Mapping[str, Evidence]) -> list[str]:
     faults = []
     if doubtful := [name for name, result in ranked.items() if not result.reliable]:
         causes = "".join(f" {doubtful[0]!r}: {text}" for text in ranked[doubtful[0]].messages[:1])
         faults.append(
-            f"The evidence of {_listed(doubtful)} is not reliable, and every probability depends "
+            f"The evidence of {listed(doubtful)} is not reliable, and every probability depends "
             f"on it.{causes}"
         )
     kinds = {
@@ -275,9 +275,9 @@ def _faults(ranked: Mapping[str, Evidence]) -> list[str]:
     }
     pairs = itertools.combinations(sorted(kinds.values()), 2)
     if pair := next((x for x in pairs if differ(ranked[x[0]], ranked[x[1]], np)), None):
-        faults.append(f"{_listed(pair)} {DIFFERENT_DATA_ADVICE}")
+        faults.append(f"{listed(pair)} {DIFFERENT_DATA_ADVICE}")
     if 0 < len(improper := _having(ranked, "improper_prior")) < len(ranked):
-        faults.append(f"There is an improper prior in {_listed(improper)} only. {IMPROPER_ADVICE}")
+        faults.append(f"There is an improper prior in {listed(improper)} only. {IMPROPER_ADVICE}")
     return faults
 
 
@@ -296,15 +296,15 @@ def _close_ranks(
     return []
 
 
-def _notes(ranked: Mapping[str, Evidence]) -> list[str]:
+def find_notes(ranked: Mapping[str, Evidence]) -> list[str]:
     notes = []
     if unknown := [name for name, result in ranked.items() if np.isnan(result.std_error)]:
         notes.append(
-            f"The error of {_listed(unknown)} is unknown, so the ranking is unchecked. "
+            f"The error of {listed(unknown)} is unknown, so the ranking is unchecked. "
             "jc.evidence gives an error bar."
         )
     if len(_having(ranked, "improper_prior")) == len(ranked):
         notes.append(f"Every model has an improper prior. {IMPROPER_ADVICE}")
     if scaled := _having(ranked, "scaled_likelihood"):
-        notes.append(f"The likelihood of {_listed(scaled)} is scaled.")
+        notes.append(f"The likelihood of {listed(scaled)} is scaled.")
     return notes

@@ -1,9 +1,12 @@
 """Tables of text for terminals, notebooks and spreadsheets, in which users' names stay text."""
 
+import csv
 import html
+import io
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from rich.cells import cell_len
 
@@ -12,6 +15,14 @@ from jaxcopula._runtime.escaping import printable
 
 Rows = Sequence[Sequence[str]]
 
+_LISTED_NAMES = 3
+
+
+def listed(names: Sequence[str]) -> str:
+    """Quote the first few names, and count the rest."""
+    extra = len(names) - _LISTED_NAMES
+    return ", ".join(map(repr, names[:_LISTED_NAMES])) + (f" and {extra} more" if extra > 0 else "")
+
 
 def with_error(value: float, std_error: float) -> str:
     """A number to the precision of its standard error, followed by that error if it is known."""
@@ -19,6 +30,10 @@ def with_error(value: float, std_error: float) -> str:
     if not std_error > 0:
         return f"{value:.{places}f}"
     return f"{value:.{places}f} +/- {max(std_error, 10**-places):.{places}f}"
+
+
+def probability_text(probability: float, error: float) -> str:
+    return f"{probability:.1e}" if 0 < probability < 1e-4 else with_error(probability, error)
 
 
 def exponential(log_value: float) -> str:
@@ -62,3 +77,21 @@ def spreadsheet_text(text: str) -> str:
     """A leading apostrophe stops a spreadsheet from running a name as a formula."""
     text = printable(text)
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def csv_table(title: str, names: Sequence[str], columns: Mapping[str, Any]) -> str:
+    """Write a row for each name, under a header that begins with `title`."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow([title, *map(spreadsheet_text, columns)])
+    writer.writerows(zip(map(spreadsheet_text, names), *columns.values(), strict=True))
+    return text.getvalue()
+
+
+def data_frame(title: str, names: Sequence[str], columns: Mapping[str, Any]) -> Any:
+    """Give the same table to pandas."""
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError("to_dataframe needs pandas: pip install pandas") from error
+    return pandas.DataFrame(columns, pandas.Index(names, name=title))

@@ -96,3 +96,16 @@ def test_sensitivity_of_a_bayes_factor_under_named_priors():
         jc.plot.sensitivity(results, {"$narrow$": result(0)})
     with pytest.raises(ValueError, match="sampled is 'other'"):
         jc.plot.sensitivity(results, sampled="other")
+
+
+def test_group_shows_each_subject_under_its_model_and_marks_the_doubtful():
+    results = {r"$\oops$": [0, 9, 9], "b": [result(9, reliable=False), 0, 0]}
+    with pytest.warns(jc.EvidenceWarning):
+        figure = jc.plot.group(results)
+    figure.savefig(io.BytesIO())  # this would fail if the name were read as mathematics
+    frequencies, _, subjects, _ = figure.axes
+    assert frequencies.lines[0].get_xdata() == pytest.approx([0.6, 0.4], abs=0.01)
+    assert subjects.images[0].get_array().round().tolist() == [[1, 1, 0], [0, 0, 1]]
+    assert subjects.lines[0].get_xdata().tolist() == [2]
+    assert subjects.get_xticklabels()[2].get_text() == "0"
+    assert "not reliable" in figure.get_suptitle()
