@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxcopula._model.bounds import parse_bounds
 from jaxcopula._model.transforms import Interval, Shape, Simplex, Transform
-from jaxcopula._runtime.staging import pytree_dataclass, static_field
+from jaxcopula._runtime.staging import interpretable, pytree_dataclass, static_field
 from jaxcopula._runtime.tracing.frozen import Frozen, freeze, snapshot
 
 
@@ -101,6 +101,12 @@ def _frozen(transform: Transform, shape: Shape, dtype: Any) -> Transform:
     free, value = (jax.ShapeDtypeStruct(x, dtype) for x in (transform.free_shape(shape), shape))
     forward, inverse = freeze(transform.constrain, free), freeze(transform.unconstrain, value)
     return FrozenTransform(forward, inverse, bool(transform.elementwise))
+
+
+@interpretable
+def as_positions(coordinates: Coordinates, draws: Array) -> Any:
+    """Put flat (chain, draw, dimension) draws on the user's scale."""
+    return jax.vmap(jax.vmap(coordinates.constrain))(draws)[0]
 
 
 def count_parameters(position: Any, bounds: Any) -> int:

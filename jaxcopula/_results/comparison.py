@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import softmax
 
 from jaxcopula._model.observations import differ
+from jaxcopula._results.averaging import mix_draws, own_draws
 from jaxcopula._results.bayes_factor import (
     DECISIVE_ERRORS,
     DIFFERENT_DATA_ADVICE,
@@ -28,6 +29,7 @@ from jaxcopula._results.tables import (
     text_table,
     with_error,
 )
+from jaxcopula._results.terms import read_terms, sides_for
 from jaxcopula._runtime.checks import warn
 from jaxcopula._runtime.staging import is_concrete
 
@@ -68,6 +70,7 @@ class Comparison:
     model_reliable: np.ndarray
     reliable: bool
     messages: tuple[str, ...]
+    _draws: tuple[Any, ...] = ()  # those that each result holds
 
     def __getitem__(self, name: str) -> dict[str, Any]:
         if (name := str(name)) not in self.names:
@@ -75,22 +78,81 @@ class Comparison:
         index = self.names.index(name)
         return {label: column[index].item() for label, column in self._columns().items()}
 
-    def inclusion(self, group: Iterable[str] | Callable[[str], bool]) -> Inclusion:
+    def inclusion(
+        self,
+        group: Iterable[str] | Callable[[str], bool] | None = None,
+        *,
+        term: str | None = None,
+        matched: bool = False,
+        terms: Mapping[str, Iterable[str]] | None = None,
+    ) -> Inclusion:
         """The probability of a group of models, and its Bayes factor against all the others.
 
         Args:
             group: The names of its models, or a function that says whether a name is in it.
+            term: In place of `group`, a term such as `"a"` or `"a:b"`: the models that have it.
+            matched: Use only pairs of models that differ in `term` alone, and that have no
+                higher interaction with it.
+            terms: Each model's terms, by its name. By default they are read from the names, as
+                formulas such as `"a + b + a:b"`, `"y ~ a * b"` or `"null"`.
         """
-        chosen = filter(group, self.names) if callable(group) else group
-        names = {chosen} if isinstance(chosen, str) else set(map(str, chosen))
+        if term is not None and group is None:
+            names, others = sides_for(term, read_terms(self.names, terms), matched)
+        elif group is None or term is not None or matched or terms is not None:
+            raise TypeError(
+                "inclusion takes either a group of models or a term, and matched and terms need a "
+                'term: inclusion(["a", "a + b"]) or inclusion(term="a", matched=True).'
+            )
+        else:
+            chosen = filter(group, self.names) if callable(group) else group
+            names = {chosen} if isinstance(chosen, str) else set(map(str, chosen))
+            others = set(self.names) - names
         if unknown := sorted(names - set(self.names)):
             raise KeyError(
                 f"There is no model {unknown[0]!r}; the models are {listed(self.names)}."
             )
-        inside = np.array([name in names for name in self.names])
+        inside, against = (np.array([x in side for x in self.names]) for side in (names, others))
         return include(
-            self.names, inside, self.prior, self.log_evidence, self.std_error, self.reliable
+            self.names,
+            inside,
+            against,
+            self.prior,
+            self.log_evidence,
+            self.std_error,
+            self.reliable,
         )
+
+    def average(
+        self,
+        draws: Mapping[str, Any] | None = None,
+        *,
+        fill: Any = None,
+        num_draws: int = 4000,
+        batch_ndims: int = 1,
+    ) -> dict[str, np.ndarray]:
+        """Mix the models' draws in proportion to their probabilities.
+
+        Args:
+            draws: By model, its `Posterior`, a NumPyro `MCMC` object, ArviZ data, or a dict of
+                arrays. A model needs no entry if `evidence` made its draws, or if it has no
+                parameters. Draws that `evidence` made are preferred to those of a `Posterior`.
+            fill: What a parameter stands for in a model that lacks it, such as 0 or NaN: one
+                value, or a dict by parameter. It is required if any is absent.
+            num_draws: How many draws to return. Some repeat if a model has too few.
+            batch_ndims: For plain arrays, 1 for the shape (draw, ...), or 2 for (chain, draw, ...).
+
+        Returns:
+            For each parameter's name, an array whose first axis has the length `num_draws`.
+
+        Warns:
+            EvidenceWarning: The comparison is not reliable.
+        """
+        probabilities = dict(zip(self.names, self.probability, strict=True))
+        own = self._draws or (None,) * len(self.names)
+        averaged = mix_draws(probabilities, own, draws, fill, num_draws, batch_ndims)
+        if not self.reliable:
+            warn(f"average: The models' probabilities are in doubt. {self.messages[0]}")
+        return averaged
 
     def to_dataframe(self) -> Any:
         """A pandas DataFrame with one row for each model, indexed by name."""
@@ -188,6 +250,7 @@ def compare(
         model_reliable=reliable,
         reliable=not faults,
         messages=(*faults, *cautions, *find_notes(ranked)),
+        _draws=tuple(map(own_draws, ranked.values())),
     )
 
 

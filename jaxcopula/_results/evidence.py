@@ -3,12 +3,11 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcopula._model.coordinates import Coordinates
+from jaxcopula._model.coordinates import as_positions
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._proposals.base import Density
 from jaxcopula._results.approximation import Approximation
@@ -98,12 +97,7 @@ def conclude(
     )
     if draws is None:
         return result
-    return dataclasses.replace(result, draws=_positions(posterior.coordinates, draws))
-
-
-@interpretable
-def _positions(coordinates: Coordinates, draws: Array) -> Any:
-    return jax.vmap(jax.vmap(coordinates.constrain))(draws)[0]
+    return dataclasses.replace(result, draws=as_positions(posterior.coordinates, draws))
 
 
 def announce(

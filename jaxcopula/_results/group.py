@@ -95,7 +95,7 @@ class GroupComparison:
     def _repr_html_(self) -> str:
         return html_table(*self._display())
 
-    def _table(self, of_subjects: bool) -> tuple[str, tuple[str, ...], dict[str, np.ndarray]]:
+    def _table(self, of_subjects: bool) -> tuple[str, tuple[str, ...], dict[str, Any]]:
         if of_subjects:
             parts = {"probability": self.subject_probability}
             parts |= {"probability_error": self.subject_probability_error}

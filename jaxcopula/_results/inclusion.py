@@ -1,6 +1,7 @@
 """A group of models against all the others, such as those that have one predictor."""
 
 import dataclasses
+import itertools
 import math
 
 import numpy as np
@@ -22,6 +23,7 @@ class Inclusion:
         log_bayes_factor: The logarithm of their posterior odds over their prior odds.
         std_error: Its error, or NaN if that of any model is unknown.
         reliable: That of the comparison.
+        against: The models that the odds are against: all the others, or the matched ones.
     """
 
     names: tuple[str, ...]
@@ -31,6 +33,7 @@ class Inclusion:
     log_bayes_factor: float
     std_error: float
     reliable: bool
+    against: tuple[str, ...] = ()
 
     @property
     def bayes_factor(self) -> float:
@@ -58,28 +61,41 @@ class Inclusion:
 def include(
     names: tuple[str, ...],
     inside: np.ndarray,
+    against: np.ndarray,
     prior: np.ndarray,
     log_evidence: np.ndarray,
     std_error: np.ndarray,
     reliable: bool,
 ) -> Inclusion:
     """It works in logarithms throughout, so a probability that rounds to 1 loses nothing."""
-    sides = [side & (prior > 0) for side in (inside, ~inside)]
+    sides = [side & (prior > 0) for side in (inside, against)]
     if not all(side.any() for side in sides):
         raise ValueError(
             f"The group has {'all' if sides[0].any() else 'none'} of the prior probability, so it "
             "has no odds. It must hold some of the models, and leave some out."
         )
-    scores = [log_evidence[side] + np.log(prior[side]) for side in sides]
-    log_odds = float(logsumexp(scores[0]) - logsumexp(scores[1]))
-    terms = [softmax(score) * std_error[side] for score, side in zip(scores, sides, strict=True)]
-    error, probability = float(np.linalg.norm(np.concatenate(terms))), float(expit(log_odds))
+    log_odds, error = _log_odds(sides, prior, log_evidence, std_error)
+    # The probability is among all the models, even if the Bayes factor is among matched ones.
+    overall = [side & (prior > 0) for side in (inside, ~inside)]
+    logit, logit_error = _log_odds(overall, prior, log_evidence, std_error)
+    probability = float(expit(logit))
     return Inclusion(
-        tuple(name for name, chosen in zip(names, inside, strict=True) if chosen),
+        tuple(itertools.compress(names, inside)),
         float(prior[inside].sum()),
         probability,
-        probability * float(expit(-log_odds)) * error,
-        log_odds - math.log(prior[inside].sum() / prior[~inside].sum()),
+        probability * float(expit(-logit)) * logit_error,
+        log_odds - math.log(prior[inside].sum() / prior[against].sum()),
         error,
         reliable,
+        tuple(itertools.compress(names, against)),
     )
+
+
+def _log_odds(
+    sides: list[np.ndarray], prior: np.ndarray, log_evidence: np.ndarray, std_error: np.ndarray
+) -> tuple[float, float]:
+    """Return the posterior log odds of the first side against the second, and their error."""
+    scores = [log_evidence[side] + np.log(prior[side]) for side in sides]
+    terms = [softmax(score) * std_error[side] for score, side in zip(scores, sides, strict=True)]
+    error = float(np.linalg.norm(np.concatenate(terms)))
+    return float(logsumexp(scores[0]) - logsumexp(scores[1])), error

@@ -22,6 +22,7 @@ _FORMS = (
 
 def read_table(results: Any, names: Sequence[str] | None, subjects: Sequence[str] | None) -> Table:
     """Give every subject the same models in the same order, each with one finite result."""
+    labels: list[Any] | None
     if hasattr(results, "iterrows"):
         labels, rows = list(results.index), [row for _, row in results.iterrows()]
     elif not isinstance(results, Mapping):
