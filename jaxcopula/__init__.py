@@ -22,6 +22,7 @@ from jaxcopula._model.build import from_draws, from_logdensity
 from jaxcopula._model.effects.monte_carlo import average_out
 from jaxcopula._model.effects.quadrature import integrate_out
 from jaxcopula._model.posterior import Posterior
+from jaxcopula._model.restriction.restrict import restrict
 from jaxcopula._pipeline.plan import Plan
 from jaxcopula._results.approximation import Approximation
 from jaxcopula._results.bayes_factor import BayesFactor, bayes_factor
@@ -75,6 +76,7 @@ __all__ = [
     "load_replicates",
     "plan",
     "replicate",
+    "restrict",
     "save",
     "sensitivity",
     "t_copula",

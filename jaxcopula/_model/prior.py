@@ -19,10 +19,10 @@ IMPROPER = "its prior is improper, so it cannot be sampled. Give every site a pr
 
 @pytree_dataclass
 class Prior:
-    """Draws of it only say where to begin, so no estimate depends on their being exact."""
+    """Draws of it say where to begin. Only `restrict` depends on their being exact."""
 
     sampler: Frozen | None = None  # a uint32 seed -> a position
-    draws: Any = None  # stacked positions, from a library that cannot sample in JAX
+    draws: Any = None  # stacked positions, which serve as starts in place of the sampler
     starts: Any = None  # stacked positions that the user wants searched
     flat_starts: Any = (
         None  # rows to be searched too, such as the ends of chains that were set aside
@@ -36,7 +36,7 @@ class Prior:
 
 def prior_draws(key: Array, prior: Prior, coordinates: Coordinates, count: int) -> Array:
     """Up to `count` flat rows. An entry on a bound is not finite."""
-    if prior.sampler is None:
+    if prior.draws is not None:
         return flat_rows(coordinates, prior.draws)[:count]
     return _sample(key, prior.sampler, coordinates, count)
 
@@ -47,7 +47,7 @@ def flat_rows(coordinates: Coordinates, positions: Any) -> Array:
 
 
 @interpretable(static_argnames="count")
-def _sample(key: Array, sampler: Frozen, coordinates: Coordinates, count: int) -> Array:
+def _sample(key: Array, sampler: Any, coordinates: Coordinates, count: int) -> Array:
     return flat_rows(coordinates, jax.vmap(sampler)(jax.random.bits(key, (count,), jnp.uint32)))
 
 
@@ -61,7 +61,7 @@ def models_prior(sample: Callable[[Array], Any], shapes: dict[str, Any], imprope
         return {x: jnp.broadcast_to(values[x], shape).astype(float) for x, shape in shapes.items()}
 
     try:
-        return Prior(_freeze_sampler(sites))
+        return Prior(freeze_sampler(sites))
     except Exception as error:  # a distribution needs no sampler to serve in MCMC
         return cannot_sample(error)
 
@@ -98,11 +98,11 @@ def users_prior(sampler: Any, starts: Any, coordinates: Coordinates, dtype: Any)
         )
     rule = "prior_sampler must return one position"
     try:
-        return Prior(_freeze_sampler(lambda key: checked(sampler(key), 0, rule)), starts=starts)
+        return Prior(freeze_sampler(lambda key: checked(sampler(key), 0, rule)), starts=starts)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError("JAX cannot trace prior_sampler. Write it with jax.random.") from error
 
 
-def _freeze_sampler(sample: Callable[[Array], Any]) -> Frozen:
+def freeze_sampler(sample: Callable[[Array], Any]) -> Frozen:
     seed = jax.ShapeDtypeStruct((), jnp.uint32)
     return freeze(lambda seed: sample(jax.random.key(seed)), seed)

@@ -7,7 +7,7 @@ independent runs measure.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import log_expit, log_softmax, logsumexp, softmax
@@ -133,7 +133,7 @@ class _Particles:
             self._trade([model, self.random.choice(models, p=chances / chances.sum())])
         return np.exp(self._logs)
 
-    def _trade(self, pair: list[int]) -> None:
+    def _trade(self, pair: list[Any]) -> None:
         """Take a Metropolis step in the log ratio of two frequencies, and keep their sum.
 
         The data fix only the sum for models that predict alike, and this follows such a ridge.

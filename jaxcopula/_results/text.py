@@ -103,6 +103,8 @@ def _way_to_improve(result: Any) -> str:
         remedies |= dict.fromkeys(["proposal_error", "posterior_error"], "set target_error")
     if "measured_cut" in result.diagnostics:
         remedies["logdensity_error"] = "add the constant of the prior's cut by hand"
+    if "restricted" in result.diagnostics:
+        remedies["logdensity_error"] = "set target_error in jc.restrict"
     sizes = {key: float(result.diagnostics.get(key, 0)) for key in remedies}
     largest = max(sizes, key=lambda key: sizes[key])
     if 2 * sizes[largest] < result.std_error:

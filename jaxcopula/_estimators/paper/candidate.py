@@ -135,7 +135,7 @@ def _conclude(method: str, posterior: Posterior, fit: PointFit) -> Evidence:
     findings = fit.findings
     # A density that runs on the host, or integrates something out, is too costly to differentiate.
     known = posterior.findings.values
-    integrates = "logdensity_error" in known and "measured_cut" not in known
+    integrates = "num_nodes" in known or "num_effect_draws" in known
     if isinstance(posterior.target, HostTarget) or integrates:
         log_f = evaluate(posterior.target, fit.point)
     else:

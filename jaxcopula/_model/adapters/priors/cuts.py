@@ -12,15 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcopula._model.adapters.priors.factors import Batches, Factors
+from jaxcopula._model.restriction.counting import Mass, batch_size, count_draws
 from jaxcopula._runtime.checks import Check, Findings, Severity
 from jaxcopula._runtime.staging import is_concrete
 
-_GOAL, _MAX_ERROR = 0.002, 0.05  # for the error of the log mass
+_MAX_ERROR = 0.05  # for the error of the log mass
 _NUM_ERRORS = 4.5
 _TYPING_SLACK = 0.005  # in a constant that was written to two decimals
-_PILOT_DRAWS, _BATCH_DRAWS, _BATCH_NUMBERS, _MAX_BATCHES = 256, 2**15, 2**19, 128
+_PILOT_DRAWS = 256
 _MAX_CONSTANTS_COMBINED = 8
-_NEGLIGIBLE = 1e-9  # a weight, as from a penalty of -1e10 that stands in for minus infinity
 
 
 class Dialect(NamedTuple):
@@ -39,45 +39,6 @@ class Normaliser(NamedTuple):
     unmended: Mapping[str, float] = {}  # sites that a transform cuts, with the log of what is left
 
 
-class _Mass(NamedTuple):
-    """The mean of a weight over prior draws."""
-
-    draws: int = 0
-    total: float = 0.0
-    squares: float = 0.0
-    largest: float = 0.0
-    is_pure: bool = True  # whether every weight was 0 or 1
-
-    def add(self, log_weights: np.ndarray) -> "_Mass":
-        weights = np.exp(np.minimum(np.where(np.isnan(log_weights), -np.inf, log_weights), 100))
-        return _Mass(
-            self.draws + len(weights),
-            self.total + weights.sum(),
-            self.squares + np.square(weights).sum(),
-            max(self.largest, weights.max()),
-            self.is_pure and bool(np.all((weights < _NEGLIGIBLE) | (log_weights == 0))),
-        )
-
-    @property
-    def log(self) -> float:
-        return math.log(self.total / self.draws) if self.largest >= _NEGLIGIBLE else -math.inf
-
-    @property
-    def error(self) -> float:
-        if self.log == -math.inf:
-            return math.inf
-        return math.sqrt(max(self.squares / self.total**2 - 1 / self.draws, 0))
-
-    def is_made_up_by(self, constant: float) -> bool:
-        """Whether the draws agree that the mass is exp(-constant), even if none was left."""
-        if self.is_pure and not constant:
-            return self.total == self.draws
-        expected, top = self.draws * math.exp(-constant), self.largest or 1
-        variance = expected * max(top - expected / self.draws, 0)
-        slack = _NUM_ERRORS * math.sqrt(variance) + _TYPING_SLACK * expected + top
-        return abs(self.total - expected) <= slack and (self.total > 0 or constant > 0)
-
-
 def normalise(
     model: Factors, cut_sites: list[str], improper: Collection[str], dialect: Dialect
 ) -> Normaliser:
@@ -90,34 +51,35 @@ def normalise(
     cuts = [name for name in cuts + cut_sites if model.ancestors([name]).isdisjoint(improper)]
     spare, unmended = sum(model.constants.values()), dict.fromkeys(cut_sites, math.nan)
     notes = _note_likelihoods([name for name, x in stepwise.items() if x])
+    if num_factors := len(set(cuts) - set(cut_sites)):  # the prior's sampler knows nothing of them
+        notes |= Findings({"num_cutting_factors": np.int32(num_factors)})
     if not cuts:
         return Normaliser(0.0, notes, spare, unmended)
     needed = model.ancestors(cuts)
     lifts = _lifts(model, needed)
     size = sum(model.sizes[site] for site in needed)
-    batch = int(np.clip(_BATCH_NUMBERS // max(size, 1), 1, _BATCH_DRAWS))
-    if (batches := model.sampler(cuts + lifts, needed, batch)) is None:
+    if (batches := model.sampler(cuts + lifts, needed, batch_size(size))) is None:
         cause = "It cannot be drawn from, or it depends on values that jit or vmap is tracing"
         remedy = "Use a truncated distribution, or build the posterior outside jit and vmap."
         return Normaliser(0.0, notes | _unmeasured(cuts, cause, remedy), spare, unmended)
-    *each, joint, lifted = _measure(batches, len(cuts))
+    joint, lifted, *each = _measure(batches, len(cuts))
     masses = dict(zip(cuts, each, strict=True))
     # A cut that was seen before, and that these draws do not show, has no constant to match.
-    unmended = {x: math.nan for x in cut_sites if x not in masses or masses[x].is_made_up_by(0)}
+    unmended = {x: math.nan for x in cut_sites if x not in masses or _is_made_up_by(masses[x], 0)}
 
     # A constant may normalise one cut or all, unless it is negative or the Jacobian of a logarithm.
     with np.errstate(all="ignore"):
         data = [np.asarray(y, float) for y in model.observed if is_concrete(y)]
         jacobians = [-np.nansum(x) for y in data for x in (y, np.log(y))]
     left = {x: c for x, c in model.constants.items() if not np.isclose(c, jacobians, 1e-5).any()}
-    wrong_sign = [x for x, c in left.items() if c < 0 and joint.total and joint.is_made_up_by(-c)]
+    wrong_sign = [x for x, c in left.items() if c < 0 and joint.total and _is_made_up_by(joint, -c)]
     left = {x: c for x, c in left.items() if c > 0}
     for mass, names in itertools.product((joint, lifted), _subsets(left)):
-        if mass.is_made_up_by(by_hand := sum(left[name] for name in names)):
+        if _is_made_up_by(mass, by_hand := sum(left[name] for name in names)):
             return Normaliser(0.0, notes | _note_trust(cuts, mass), spare - by_hand, unmended)
     by_hand, doubts = 0.0, wrong_sign + lifts
     for cut, mass in masses.items():
-        matches = (x for x in _subsets(left) if mass.is_made_up_by(sum(left[name] for name in x)))
+        matches = (x for x in _subsets(left) if _is_made_up_by(mass, sum(left[name] for name in x)))
         if (own := next(matches, None)) is not None:
             by_hand += sum(left.pop(name) for name in own)
         elif cut in cut_sites and not dialect.measures_transforms:
@@ -129,8 +91,9 @@ def normalise(
     if joint.error > _MAX_ERROR:
         cause = f"Only {joint.total:,.0f} of {joint.draws:,} prior draws are left"
         remedy = (
-            "Choose a prior of which more is left, or add minus the log of its mass, which is "
-            f"log K! for K exchangeable entries in order: {dialect.add_constant.format('...')}."
+            "Take the cut out of the model and pass its condition to jc.restrict, which measures "
+            "rare regions. Or add minus the log of its mass, which is log K! for K exchangeable "
+            f"entries in order: {dialect.add_constant.format('...')}."
         )
         return Normaliser(0.0, notes | _unmeasured(cuts, cause, remedy), spare - by_hand)
     if doubts := doubts + list(left):
@@ -163,17 +126,25 @@ def _lifts(model: Factors, needed: set[str]) -> list[str]:
     return [name for name, x in columns if (x > 0).any() and not (x < -1e-6).any()]
 
 
-def _measure(batches: Batches, num_cuts: int) -> list[_Mass]:
-    """Under each cut, under all of them, and under all with the further factors in a batch."""
-    masses = [_Mass()] * (num_cuts + 2)
-    for number in range(_MAX_BATCHES):
+def _measure(batches: Batches, num_cuts: int) -> list[Mass]:
+    """Under all the cuts, under all with the further factors in a batch, and under each cut."""
+
+    def columns(number: int) -> list[np.ndarray]:
         rows = batches(number)
         with np.errstate(invalid="ignore", over="ignore"):
-            columns = [*rows.T[:num_cuts], rows[:, :num_cuts].sum(axis=1), rows.sum(axis=1)]
-        masses = [mass.add(column) for mass, column in zip(masses, columns, strict=True)]
-        if masses[-2].error < _GOAL and masses[-2].draws >= 1 / _GOAL:
-            break
-    return masses
+            return [rows[:, :num_cuts].sum(axis=1), rows.sum(axis=1), *rows.T[:num_cuts]]
+
+    return count_draws(columns)
+
+
+def _is_made_up_by(mass: Mass, constant: float) -> bool:
+    """Whether the draws agree that the mass is exp(-constant), even if none was left."""
+    if mass.is_pure and not constant:
+        return mass.total == mass.draws
+    expected, top = mass.draws * math.exp(-constant), mass.largest or 1
+    variance = expected * max(top - expected / mass.draws, 0)
+    slack = _NUM_ERRORS * math.sqrt(variance) + _TYPING_SLACK * expected + top
+    return abs(mass.total - expected) <= slack and (mass.total > 0 or constant > 0)
 
 
 def _subsets(names: Collection[str]) -> Iterable[tuple[str, ...]]:
@@ -194,7 +165,7 @@ def _unmeasured(cuts: list[str], cause: str, remedy: str) -> Findings:
     return Check.literal("unmeasured_cut", text, Severity.DOUBTFUL).fires()
 
 
-def _note_trust(cuts: list[str], mass: _Mass) -> Findings:
+def _note_trust(cuts: list[str], mass: Mass) -> Findings:
     if mass.error <= _MAX_ERROR:
         return Findings()
     text = f"Prior draws cannot confirm the constant for {_listed(cuts)}, so it is taken on trust."

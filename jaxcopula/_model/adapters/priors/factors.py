@@ -1,7 +1,5 @@
 """A model's factors or Potentials: what each reads, and whether that makes it an observation."""
 
-import dataclasses
-import functools
 import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -15,11 +13,10 @@ from jax.extend.core import Literal
 from jaxcopula._model.adapters.sites import Sites
 from jaxcopula._runtime.arguments import is_key
 from jaxcopula._runtime.eager import at_once
-from jaxcopula._runtime.jaxprs import Step
 from jaxcopula._runtime.staging import compiled, is_concrete
 from jaxcopula._runtime.tracing.frozen import Frozen, freeze
+from jaxcopula._runtime.tracing.sources import SourceFinder, untraced
 
-ROUNDINGS = frozenset({"ceil", "floor", "round", "sign"})
 _AS_GOOD_AS_INFINITE = 1e6
 
 Batches = Callable[[int], np.ndarray]  # the number of a batch -> (draw, name)
@@ -119,7 +116,7 @@ def trace_factors(
     """`sample(key, sites)` gives values like `example`, with at least `sites` from the prior."""
     program, sites = freeze(terms, example), sorted(example)
     places = program.outputs.unflatten(range(program.outputs.num_leaves))
-    jaxpr, trace_back = program.computation.jaxpr, _SourceFinder()
+    jaxpr, trace_back = program.computation.jaxpr, SourceFinder()
     inputs = dict(zip(map(id, jaxpr.invars), [*program.captured, *sites], strict=True))
 
     def sources(place: int, smooth: bool = False) -> tuple[set[str], list[Any]]:
@@ -147,13 +144,13 @@ def trace_factors(
         if not set(names) <= places.factors.keys() | places.within_reach.keys():
             return None
         try:
-            frozen = _untraced(freeze(lambda seed: draw(jax.random.key(seed)), np.uint32(0)), [0])
+            frozen = untraced(freeze(lambda seed: draw(jax.random.key(seed)), np.uint32(0)), [0])
         except NotImplementedError:  # a distribution needs no sampler to serve in MCMC
             return None
         return frozen and (lambda at: _run(frozen, np.arange(count, dtype=np.uint32) + at * count))
 
     values = {}
-    if constants and (known := _untraced(program, constants.values())):
+    if constants and (known := untraced(program, constants.values())):
         points = jax.tree.map(lambda x: np.zeros((1, *x.shape), x.dtype), example)
         rows = _run(known, points, tuple(constants.values()))
         values = dict(zip(constants, map(float, rows[0]), strict=True))
@@ -162,18 +159,6 @@ def trace_factors(
     sizes = {site: math.prod(x.shape) for site, x in example.items()}
     moving = any(read for read, _ in found)
     return Factors(values, varying, parents, sizes, observed, sampler, moving)
-
-
-def _untraced(program: Frozen, places: Iterable[int]) -> Frozen | None:
-    """With zeros for a caller's traced values, or None if these outputs read any of them."""
-    jaxpr, trace_back = program.computation.jaxpr, _SourceFinder()
-    read = {id(x) for place in places for x in trace_back(jaxpr, place, False)}
-    pairs = list(zip(program.captured, jaxpr.invars, strict=False))
-    if not is_concrete([x for x, slot in pairs if id(slot) in read]):
-        return None
-    with at_once():
-        captured = [x if is_concrete(x) else jnp.zeros(x.shape, x.dtype) for x, _ in pairs]
-    return dataclasses.replace(program, captured=captured)
 
 
 def _run(program: Frozen, points: Any, places: tuple[int, ...] = (0,)) -> np.ndarray:
@@ -185,44 +170,3 @@ def _run(program: Frozen, points: Any, places: tuple[int, ...] = (0,)) -> np.nda
 def _outputs(program: Frozen, points: Any, places: tuple[int, ...]) -> Array:
     outputs = jax.tree.leaves(jax.vmap(program)(points))
     return jnp.column_stack([outputs[place] for place in places])
-
-
-class _SourceFinder:
-    """Finds the inputs and literals that one output of a computation is made from.
-
-    With `smooth`, it follows only real numbers, and so stops at comparisons.
-    """
-
-    def __init__(self) -> None:
-        self._makers = functools.cache(
-            lambda jaxpr: {id(x): (e, at) for e in jaxpr.eqns for at, x in enumerate(e.outvars)}
-        )
-
-    def __call__(self, jaxpr: Any, place: int, smooth: bool) -> list[Any]:
-        makers, pending, seen = self._makers(jaxpr), [jaxpr.outvars[place]], {}
-        while pending:
-            value = pending.pop()
-            if id(value) in seen or (smooth and not jnp.issubdtype(value.aval.dtype, jnp.inexact)):
-                continue
-            seen[id(value)] = value
-            if id(value) in makers:
-                pending += self._inputs(*makers[id(value)], smooth)
-        return [value for key, value in seen.items() if key not in makers]
-
-    def _inputs(self, equation: Any, place: int, smooth: bool) -> list[Any]:
-        step, inputs = Step(equation, ()), equation.invars
-        if step.name not in ("jit", "custom_jvp_call", "cond", "scan"):
-            return [] if smooth and step.name in ROUNDINGS else inputs
-        found = inputs[: step.name == "cond"]
-        bodies: list[Any] = step.bodies
-        for body in bodies:
-            read = set(map(id, self(body, place, smooth)))
-            pairs = list(zip(inputs[step.name == "cond" :], body.invars, strict=True))
-            found += [outer for outer, inner in pairs if id(inner) in read]
-            if step.name == "scan":  # what is carried in was carried out of the step before
-                ends = zip(equation.outvars, body.outvars, strict=True)
-                carried = [outer for outer, inner in ends if outer.aval.ndim == inner.aval.ndim]
-                whole = [inner for outer, inner in pairs if outer.aval.ndim == inner.aval.ndim]
-                last = zip(reversed(carried), reversed(whole), strict=False)
-                found += [outer for outer, inner in last if id(inner) in read]
-        return found

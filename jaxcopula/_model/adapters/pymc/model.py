@@ -17,6 +17,7 @@ from jaxcopula._model.adapters.pymc.constants import missing_constant
 from jaxcopula._model.adapters.pymc.graphs import in_jax, with_checks
 from jaxcopula._model.adapters.pymc.host import compile_target
 from jaxcopula._model.adapters.pymc.measuring import is_entrywise
+from jaxcopula._model.adapters.pymc.sampler import jax_sampler
 from jaxcopula._model.adapters.sites import SiteCoordinates, Sites, trace_coordinates, trace_target
 from jaxcopula._model.prior import IMPROPER, Prior, cannot_sample
 from jaxcopula._model.target import Target
@@ -95,7 +96,7 @@ def prior_of(model: Any, dimension: int, improper: bool) -> Prior:
     except Exception as error:  # a distribution needs no sampler to serve in MCMC
         return cannot_sample(error)
     named = zip(model.free_RVs, draws, strict=True)
-    return Prior(draws={variable.name: jax.device_put(values) for variable, values in named})
+    return Prior(jax_sampler(model), {x.name: jax.device_put(values) for x, values in named})
 
 
 def _log_density(model: Any, log_constant: float) -> Any:

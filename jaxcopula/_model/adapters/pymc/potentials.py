@@ -14,9 +14,10 @@ from pytensor.graph.traversal import ancestors, walk
 from pytensor.tensor import TensorConstant, TensorType
 from pytensor.tensor.random.op import RandomVariable
 
-from jaxcopula._model.adapters.priors.factors import ROUNDINGS, Batches, Factor, Factors
+from jaxcopula._model.adapters.priors.factors import Batches, Factor, Factors
 from jaxcopula._model.adapters.pymc.graphs import with_checks
 from jaxcopula._model.adapters.pymc.measuring import CANNOT, on_host, parts, round_trip
+from jaxcopula._runtime.tracing.sources import ROUNDINGS
 
 # The most draws in a batch, where PyTensor loops over them in Python, and where we must.
 _DRAWS_OF_VECTORS, _DRAWS_ONE_AT_A_TIME = 2048, 128
