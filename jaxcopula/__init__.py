@@ -12,6 +12,7 @@ from jaxcopula._estimators.paper.warp import warp_bridge
 from jaxcopula._estimators.plan import plan
 from jaxcopula._estimators.replicate import load_replicates, replicate
 from jaxcopula._estimators.sensitivity import sensitivity
+from jaxcopula._estimators.simulate import simulate
 from jaxcopula._model.adapters.bambi import from_bambi
 from jaxcopula._model.adapters.callable import from_callable
 from jaxcopula._model.adapters.numpyro.adapter import from_numpyro
@@ -32,6 +33,8 @@ from jaxcopula._results.export.functions import to_blackjax, to_numpyro, to_tfp
 from jaxcopula._results.group import GroupComparison, compare_group
 from jaxcopula._results.inclusion import Inclusion
 from jaxcopula._results.storage import load, save
+from jaxcopula._results.study.power import sample_size
+from jaxcopula._results.study.study import SimulationStudy
 from jaxcopula._runtime.cache import keep_compilations
 from jaxcopula._runtime.checks import EvidenceWarning
 
@@ -49,6 +52,7 @@ __all__ = [
     "MetropolisBlock",
     "Plan",
     "Posterior",
+    "SimulationStudy",
     "average_out",
     "bayes_factor",
     "chib_jeliazkov",
@@ -77,8 +81,10 @@ __all__ = [
     "plan",
     "replicate",
     "restrict",
+    "sample_size",
     "save",
     "sensitivity",
+    "simulate",
     "t_copula",
     "to_blackjax",
     "to_numpyro",

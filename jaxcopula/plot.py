@@ -13,16 +13,24 @@ from jaxcopula._results.bayes_factor import require_evidence
 from jaxcopula._results.comparison import Comparison, compare
 from jaxcopula._results.curve import trace_curve
 from jaxcopula._results.evidence import Evidence
+from jaxcopula._results.figures import BLUE, ORANGE, RED, as_label, subplots
 from jaxcopula._results.group import GroupComparison, compare_group
+from jaxcopula._results.study.plots import calibration, confusion, power
 from jaxcopula._runtime.arguments import require_count
-from jaxcopula._runtime.escaping import printable
-from jaxcopula._runtime.extras import import_extra
 from jaxcopula._runtime.staging import interpretable
 
-__all__ = ["comparison", "group", "margins", "overlap", "sensitivity"]
+__all__ = [
+    "calibration",
+    "comparison",
+    "confusion",
+    "group",
+    "margins",
+    "overlap",
+    "power",
+    "sensitivity",
+]
 
-# Distinct under the common kinds of colour blindness.
-_DRAWS, _FITTED, _DOUBTFUL = "#0072B2", "#E69F00", "#D55E00"
+_DRAWS, _FITTED, _DOUBTFUL = BLUE, ORANGE, RED
 _DEFAULT_MARGINS, _LABELLED_SUBJECTS = 12, 40
 _LARGEST_RATIO = 100  # in nats: beyond it a Bayes factor is shown as its logarithm
 _FITTED_ENTRIES = 2_000_000  # numbers sampled from a fitted density to draw its margins
@@ -41,7 +49,7 @@ def comparison(
     require_count("max_models", max_models)
     table = results if isinstance(results, Comparison) else compare(results)
     count = min(len(table.names), max_models)
-    ax = ax or _subplots(figsize=(7, 1.5 + 0.32 * count))[1]
+    ax = ax or subplots(figsize=(7, 1.5 + 0.32 * count))[1]
     known = ~np.isnan(table.std_error)
     styles = [
         (table.model_reliable & known, "estimate and 95% interval", _DRAWS, "o", _DRAWS),
@@ -62,9 +70,9 @@ def comparison(
     ax.axvline(0, color="0.8", linewidth=1, zorder=0)
     ax.grid(axis="y", color="0.93")
     ax.set_axisbelow(True)
-    ax.set_yticks(range(count), map(_label, table.names[:count]))
+    ax.set_yticks(range(count), map(as_label, table.names[:count]))
     ax.set_ylim(count - 0.4, -0.6)
-    ax.set_xlabel(f"log Bayes factor against {_label(table.names[0])}")
+    ax.set_xlabel(f"log Bayes factor against {as_label(table.names[0])}")
     right = ax.secondary_yaxis("right")
     right.set_yticks(range(count), [f"{value:.3g}" for value in table.probability[:count]])
     right.set_ylabel("probability")
@@ -84,14 +92,14 @@ def group(results: Any, *, max_models: int = 20) -> Any:
     require_count("max_models", max_models)
     table = results if isinstance(results, GroupComparison) else compare_group(results)
     count = min(len(table.names), max_models)
-    rows, figure = np.arange(count), _subplots(figsize=(8, 3.2 + 0.6 * count))[0]
+    rows, figure = np.arange(count), subplots(figsize=(8, 3.2 + 0.6 * count))[0]
     figure.clear()
     upper, lower = figure.subfigures(2)
     left, right = upper.subplots(1, 2, sharey=True)
     left.hlines(rows, table.frequency_lower[:count], table.frequency_upper[:count], color=_DRAWS)
     left.plot(table.frequency[:count], rows, "o", color=_DRAWS)
     left.set(xlabel="frequency, with its 95% credible interval", ylim=(count - 0.4, -0.6))
-    left.set_yticks(rows, map(_label, table.names[:count]))
+    left.set_yticks(rows, map(as_label, table.names[:count]))
     for offset, field, label, colour in (
         (-0.18, "exceedance_probability", "exceedance", _FITTED),
         (0.18, "protected_exceedance_probability", "protected", _DRAWS),
@@ -118,8 +126,10 @@ def _draw_subjects(ax: Any, table: GroupComparison, count: int) -> None:
     shown = {"cmap": "Blues", "vmin": 0, "vmax": 1, "aspect": "auto", "interpolation": "nearest"}
     image = ax.imshow(chances[order, :count].T, **shown)
     ax.figure.colorbar(image, ax=ax, label="probability", pad=0.02, aspect=10)
-    ax.set_yticks(range(count), map(_label, table.names[:count]))
-    labels = [_label(table.subjects[x]) for x in order] if len(order) <= _LABELLED_SUBJECTS else []
+    ax.set_yticks(range(count), map(as_label, table.names[:count]))
+    labels = (
+        [as_label(table.subjects[x]) for x in order] if len(order) <= _LABELLED_SUBJECTS else []
+    )
     ax.set_xticks(range(len(labels)), labels, rotation=90, fontsize="small")
     ax.set_xlabel("subjects, by their most probable model")
     if len(flagged := np.flatnonzero(~table.subject_reliable[order])):
@@ -156,17 +166,17 @@ def margins(
     num_columns = len(names) if len(names) <= 4 else 3 if len(names) in (5, 6, 9) else 4
     num_rows = math.ceil(len(names) / num_columns)
     size = max(4, 2.5 * num_columns), 0.5 + 1.9 * num_rows
-    figure, axes = _subplots(num_rows, num_columns, figsize=size, squeeze=False)
+    figure, axes = subplots(num_rows, num_columns, figsize=size, squeeze=False)
     for ax, name in zip(axes.flat, names, strict=False):
         edges = _edges(draws[name], share_cut=0.004)
         ax.stairs(_density(draws[name], edges), edges, fill=True, color=_DRAWS, alpha=0.35)
         ax.plot((edges[1:] + edges[:-1]) / 2, _density(fitted[name], edges), color=_FITTED, lw=2)
-        ax.set(title=_label(name), yticks=[])
+        ax.set(title=as_label(name), yticks=[])
         ax.spines[["left", "top", "right"]].set_visible(False)
     for ax in axes.flat[len(names) :]:
         ax.remove()
     handles = axes[0, 0].patches[0], axes[0, 0].lines[0]
-    labels = "posterior draws", f"fitted by jc.{_label(result.method)}"
+    labels = "posterior draws", f"fitted by jc.{as_label(result.method)}"
     figure.legend(handles, labels, loc="outside lower center", ncols=2, frameon=False)
     return figure
 
@@ -185,7 +195,7 @@ def overlap(result: Evidence, *, ax: Any = None) -> Any:
         raise ValueError(f"{result.method} is not a bridge, so it has no overlap. Use jc.evidence.")
     sides = [np.asarray(result.diagnostics[f"{x}_log_ratios"]) for x in ("posterior", "proposal")]
     edges = _edges(np.concatenate(sides), share_cut=0.01)
-    ax = ax or _subplots(figsize=(6, 3.4))[1]
+    ax = ax or subplots(figsize=(6, 3.4))[1]
     labels = "posterior draws", "draws from the fitted density"
     for ratios, label, colour in zip(sides, labels, (_DRAWS, _FITTED), strict=True):
         if outside := np.mean(np.isneginf(ratios)):
@@ -194,7 +204,7 @@ def overlap(result: Evidence, *, ax: Any = None) -> Any:
     ax.axvline(0, color="0.4", linewidth=1)
     ax.set(xlabel="log (posterior density / fitted density)", yticks=[])
     ax.set_title(
-        f"Overlap of jc.{_label(result.method)}" + ("" if result.reliable else ": not reliable")
+        f"Overlap of jc.{as_label(result.method)}" + ("" if result.reliable else ": not reliable")
     )
     ax.spines[["left", "top", "right"]].set_visible(False)
     ax.margins(y=0.25)
@@ -223,7 +233,7 @@ def sensitivity(
         ax: The matplotlib axes to draw on. By default, those of a new figure.
     """
     curve = trace_curve(results, against, sampled)
-    ax = ax or _subplots(figsize=(6.5, 3.8))[1]
+    ax = ax or subplots(figsize=(6.5, 3.8))[1]
     shown = np.exp if curve.is_ratio and np.max(np.abs(curve.values)) < _LARGEST_RATIO else np.array
     low, middle, high = (shown(curve.values + z * curve.errors) for z in (-1.96, 0, 1.96))
     if curve.names is None:
@@ -234,7 +244,7 @@ def sensitivity(
             _label_plainly(ax.xaxis)
     else:
         ax.vlines(curve.places, low, high, color=_DRAWS)
-        ax.set_xticks(curve.places, map(_label, curve.names))
+        ax.set_xticks(curve.places, map(as_label, curve.names))
     styles = (
         (curve.reliable, "o", _DRAWS, "estimate and 95% interval"),
         (~curve.reliable, "X", _DOUBTFUL, "not reliable"),
@@ -253,7 +263,7 @@ def sensitivity(
         ax.set_yscale("log")
         _label_plainly(ax.yaxis)
     ratio = "Bayes factor" if shown is np.exp else "log Bayes factor"
-    ax.set(xlabel=_label(xlabel), ylabel=ratio if curve.is_ratio else "log evidence")
+    ax.set(xlabel=as_label(xlabel), ylabel=ratio if curve.is_ratio else "log evidence")
     ax.grid(color="0.93")
     ax.set_axisbelow(True)
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small")
@@ -271,21 +281,10 @@ def _label_plainly(axis: Any) -> None:
     axis.set_minor_formatter(ticker.NullFormatter())
 
 
-def _subplots(*grid: int, **options: Any) -> Any:
-    pyplot = import_extra("matplotlib.pyplot", "plot", "jaxcopula.plot")
-    return pyplot.subplots(*grid, layout="constrained", **options)
-
-
 def _require_one(result: Evidence) -> None:
     require_evidence(result, "The first argument")
     if np.ndim(result.log_evidence):
         raise ValueError("This is a batch. Pick one with jax.tree.map(lambda x: x[i], results).")
-
-
-def _label(text: str) -> str:
-    """Matplotlib would read the text between two dollar signs as mathematics."""
-    text = printable(text)
-    return (text if len(text) <= 40 else text[:37] + "...").replace("$", r"\$")
 
 
 @interpretable

@@ -218,7 +218,7 @@ def compare(
             change the rank of a model that has at least 1% of the probability.
     """
     named = _by_name(results, names)
-    weights = _prior_weights(prior, list(named))
+    weights = prior_weights(prior, list(named))
     value = np.array([result.log_evidence for result in named.values()], dtype=float)
     if len(invalid := np.flatnonzero(~np.isfinite(value))):
         raise ValueError(
@@ -305,7 +305,7 @@ def for_each_model(prior: Any, names: Sequence[str], option: str) -> np.ndarray:
     return weights
 
 
-def _prior_weights(prior: Any, names: list[str]) -> np.ndarray:
+def prior_weights(prior: Any, names: list[str]) -> np.ndarray:
     weights = for_each_model(prior, names, "prior")
     if not (np.all(np.isfinite(weights) & (weights >= 0)) and weights.any()):
         raise ValueError(f"prior weights must be finite, not negative, and not all zero: {weights}")

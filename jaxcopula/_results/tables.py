@@ -79,16 +79,17 @@ def spreadsheet_text(text: str) -> str:
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
-def csv_table(title: str, names: Sequence[str], columns: Mapping[str, Any]) -> str:
+def csv_table(title: str, names: Sequence[Any], columns: Mapping[str, Any]) -> str:
     """Write a row for each name, under a header that begins with `title`."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow([title, *map(spreadsheet_text, columns)])
-    writer.writerows(zip(map(spreadsheet_text, names), *columns.values(), strict=True))
+    for row in zip(names, *columns.values(), strict=True):
+        writer.writerow(spreadsheet_text(x) if isinstance(x, str) else x for x in row)
     return text.getvalue()
 
 
-def data_frame(title: str, names: Sequence[str], columns: Mapping[str, Any]) -> Any:
+def data_frame(title: str, names: Sequence[Any], columns: Mapping[str, Any]) -> Any:
     """Give the same table to pandas."""
     try:
         import pandas

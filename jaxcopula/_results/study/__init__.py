@@ -1,0 +1,1 @@
+"""What a simulation study shows of Bayes factors: recovery, calibration and power."""
