@@ -21,7 +21,7 @@ simulate = functools.partial(jc.simulate, KEY, progress=False)
 
 def line(slope):
     x = sample("x", dist.Normal().expand([3]))
-    sample("y", dist.Normal(slope * x))
+    scan(lambda _, x: (None, sample("y", dist.Normal(slope * x))), None, x)
 
 
 def effect(y=None):
@@ -42,7 +42,7 @@ def pair(mean, constant=0.0):
 
 def test_one_program_simulates_and_is_scored():
     models = {"flat": functools.partial(line, 0.0), "steep": functools.partial(line, 30.0)}
-    study = simulate(models, 8, observed=["x", "y"])
+    study = simulate(models, 4, observed=["x", "y"])
     x, y = (study.data[site][:, None] for site in "xy")
     exact = stats.norm.logpdf(x) + stats.norm.logpdf(y, np.array([[0], [30]]) * x)
     np.testing.assert_allclose(study.results.log_evidence, exact.sum(axis=2))

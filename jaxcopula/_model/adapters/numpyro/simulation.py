@@ -19,7 +19,8 @@ _USE_A_PAIR = "give jc.simulate a pair of functions for this model: (simulate, b
 
 
 def given_data(model: Model, data: Mapping[str, Any]) -> Posterior:
-    return from_numpyro(handlers.condition(model, data=data))
+    # A scan reads its observations at a traced index, which NumPy's arrays refuse.
+    return from_numpyro(handlers.condition(model, data=jax.device_put(data)))
 
 
 def draw_data(
