@@ -14,6 +14,7 @@ from jaxcopula._model.adapters.numpyro import priors
 from jaxcopula._model.adapters.numpyro.adapter import from_numpyro
 from jaxcopula._model.adapters.numpyro.traces import Model, Site, is_data
 from jaxcopula._model.posterior import Posterior
+from jaxcopula._runtime.staging import quickly_compiled
 
 _USE_A_PAIR = "give jc.simulate a pair of functions for this model: (simulate, build)."
 
@@ -40,7 +41,7 @@ def draw_data(
         return {name: trace[name]["value"] for name in observed}
 
     try:
-        return jax.device_get(jax.jit(jax.vmap(run))(keys))
+        return jax.device_get(quickly_compiled(jax.vmap(run))(keys))
     except NotImplementedError as error:
         raise ValueError(
             "One of the model's distributions cannot be sampled. Give it a sample method, or "
