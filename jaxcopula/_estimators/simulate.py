@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import inspect
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -89,9 +90,9 @@ def simulate(
         label = f"Model {index + 1} of {len(named)}: {printable(name)}"
         folder = None if checkpoint is None else Path(checkpoint) / f"model-{index}"
         with _about(name), show_progress(label, None, hide=not progress):
-            own = {"checkpoint": folder, "progress": progress}
+            own = options | {"checkpoint": folder, "progress": progress}
             own_key = jax.random.fold_in(scoring, index)
-            batches.append(evidence_many(own_key, model.build, data, **own, **options))
+            batches.append(evidence_many(own_key, model.build, data, **own))
     results = side_by_side(batches)
     study = SimulationStudy(tuple(named), weights, true_model, data, results, threshold, not design)
     if study.calibrated is False:
@@ -125,6 +126,7 @@ def _read_model(name: str, model: Any, observed: list[str], design: Any) -> _Mod
         import_extra("numpyro", "numpyro", "Simulating from a NumPyro model")
         from jaxcopula._model.adapters.numpyro.simulation import draw_data, given_data
 
+        _require_no_arguments(name, model)
         draw = functools.partial(draw_data, model, observed, design)
         build = functools.partial(given_data, model)
     elif isinstance(model, tuple | list) and len(model) == 2 and all(map(callable, model)):
@@ -140,6 +142,18 @@ def _read_model(name: str, model: Any, observed: list[str], design: Any) -> _Mod
             f"(simulate, build), not {type(model).__name__}."
         )
     return _Model(functools.partial(_one_by_one, design) if callable(design) else draw, build)
+
+
+def _require_no_arguments(name: str, model: Callable[..., Any]) -> None:
+    try:
+        inspect.signature(model, follow_wrapped=False).bind()
+    except TypeError as error:
+        raise TypeError(
+            f"The model {name!r} cannot be called: {error}. Bind its arguments with "
+            "functools.partial, with None for the observations."
+        ) from None
+    except ValueError:  # it has no signature to check
+        pass
 
 
 def _one_by_one(simulator: Callable[[Array], Any], keys: Array) -> Any:

@@ -100,6 +100,7 @@ def walk():
         (lambda: sample("x", dist.Normal(), obs=1.0), {}, "Name it in `observed`"),
         (walk, {}, "inside a scan"),
         ((lambda key: 1, print), {}, "one shape and kind"),
+        (line, {}, "Bind its arguments"),
         (3, {}, "pair of functions"),
     ],
 )

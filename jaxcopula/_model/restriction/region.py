@@ -83,7 +83,7 @@ def holds(condition: Frozen, positions: Any) -> Array:
 
 
 @compiled(static_argnames="is_given")
-def _at_noise(program: Frozen, seeds: Array, noise: Array, is_given: tuple[bool, ...]) -> Any:
+def _at_noise(program: Frozen, seeds: Any, noise: Any, is_given: tuple[bool, ...]) -> Any:
     inputs = program.computation.jaxpr.invars
     shapes = [x.aval.shape for x in inputs[len(inputs) - len(is_given) :]]
 
