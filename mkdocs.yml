@@ -6,6 +6,7 @@ nav:
   - Start:
       - Getting started: index.md
       - A worked example: worked-example.md
+      - A recovery study: recovery.md
       - Choosing a method: choosing.md
       - Coming from R: from-r.md
       - Upgrading: upgrading.md
@@ -14,12 +15,14 @@ nav:
       - Integrations: integrations.md
       - Reading the diagnostics: diagnostics.md
       - Comparing models: comparing.md
+      - Restrictions, averages and inclusion: hypotheses.md
       - Prior sensitivity: sensitivity.md
       - Centred hierarchies: funnels.md
       - Latent variables: latent-variables.md
       - Modes, symmetries, and no draws: modes.md
       - Spending more or less: options.md
       - Many data sets: many.md
+      - Simulation studies and groups: studies.md
       - Plans, for jit and vmap: plans.md
       - Many runs, compiling, and devices: scaling.md
       - Command line: command-line.md
