@@ -22,6 +22,7 @@ def assert_share(model, condition, exact, target_error=0.08):
     assert miss < 4 * found["prior_share_error"] < 4 * target_error
 
 
+@pytest.mark.slow
 def test_one_sided_t_test_of_the_sleep_data_with_the_error_of_its_constant():
     model, condition, _, exact = sleep()
     result = jc.evidence(jax.random.key(0), jc.restrict(model, condition))
