@@ -90,7 +90,7 @@ def simulate(
         label = f"Model {index + 1} of {len(named)}: {printable(name)}"
         folder = None if checkpoint is None else Path(checkpoint) / f"model-{index}"
         with _about(name), show_progress(label, None, hide=not progress):
-            own = options | {"checkpoint": folder, "progress": progress}
+            own: dict[str, Any] = options | {"checkpoint": folder, "progress": progress}
             own_key = jax.random.fold_in(scoring, index)
             batches.append(evidence_many(own_key, model.build, data, **own))
     results = side_by_side(batches)
