@@ -115,7 +115,8 @@ class Funnel(NamedTuple):
         low, high = (f(chains[..., shared], axis=(0, 1)) for f in (xp.min, xp.max))
         missed = xp.mean(xp.any((rows[:, shared] < low) | (rows[:, shared] > high), axis=1))
         unmixed = xp.asarray(findings.values["chains_unmixed"])
-        found = MISSED_NECK.fires((missed > _LEAST_MISSED) | unmixed, missed_share=missed)
+        usual = 2 * len(shared) / (chains.shape[0] * chains.shape[1])  # beyond even exact draws
+        found = MISSED_NECK.fires((missed > _LEAST_MISSED + usual) | unmixed, missed_share=missed)
         if DIVERGED_IN_NECK.name in findings.values:
             found |= DIVERGED_IN_NECK.fires(findings.values[DIVERGED_IN_NECK.name])
         return found

@@ -69,7 +69,8 @@ def test_a_wrong_guess_at_the_structure_costs_only_annealing(monkeypatch):
         return pattern._replace(graph=sparse.csr_array((SIZE, SIZE)), clusters=np.arange(SIZE))
 
     monkeypatch.setattr(families, "find_pattern", without_links)
-    result = jc.evidence(KEY, hierarchy_posterior(0.15, False), target_error=0.1)
+    # With a search, it would integrate the path out instead.
+    result = jc.evidence(KEY, hierarchy_posterior(0.15, False), target_error=0.1, search=False)
     assert_right(result, LOG_EVIDENCE)
     assert result.std_error <= 0.1
     assert fired(result) == {"structure", "annealed"}
