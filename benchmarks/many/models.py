@@ -1,4 +1,4 @@
-"""Five models in NumPyro, each with its exact evidence. Data are drawn from their own priors.
+"""Models in NumPyro, each with its exact evidence. Data are drawn from their own priors.
 
 A model takes a dict of data. If its entry `y` is None, the model simulates it.
 """
@@ -233,6 +233,18 @@ def curve() -> Model:
     return Model(model, truths, functools.partial(_from_prior, model))
 
 
+def normal_mean() -> Model:
+    """The smallest of models, for runs of very many data sets."""
+
+    def model(data: Data) -> None:
+        sample("y", dist.Normal(sample("mean", dist.Normal())).expand([10]), obs=data["y"])
+
+    def truths(data: Data) -> Iterator[float]:
+        yield float(stats.multivariate_normal.logpdf(data["y"], cov=np.eye(10) + 1))
+
+    return Model(model, truths, functools.partial(_from_prior, model))
+
+
 MODELS: dict[str, Callable[[], Model]] = {
     "mixed": mixed,
     "logistic hierarchy": logistic_hierarchy,
@@ -240,4 +252,5 @@ MODELS: dict[str, Callable[[], Model]] = {
     "mixture": mixture,
     "curve": curve,
     "mixed, centred": functools.partial(mixed, centred=True),
+    "normal mean": normal_mean,
 }

@@ -2,7 +2,7 @@
 
     python -m benchmarks.many accuracy    # 2,000 data sets of each model
     python -m benchmarks.many peers       # the mixed model, side by side; it needs R
-    python -m benchmarks.many scaling     # time and memory by count, and a run that is killed
+    python -m benchmarks.many scaling --count 10000  # a tenth of that, and ten times with a kill
     python -m benchmarks.many lowering    # for CUDA and TPU, in float32
     python -m benchmarks.many device      # the time of a data set on your own accelerator
 
@@ -100,7 +100,8 @@ def peers(options: argparse.Namespace) -> None:
 
     def add(method: str, estimates: Any, seconds: float) -> None:
         misses = np.asarray(estimates) - truth[: len(estimates)]
-        rows.append([method, len(misses), f"{np.sqrt(np.mean(misses**2)):.3f}", seconds])
+        errors = f"{np.sqrt(np.mean(misses**2)):.3f}, {np.median(abs(misses)):.3f}"
+        rows.append([method, len(misses), errors, seconds])
         print(rows[-1], flush=True)
 
     estimates, in_stan, in_r = zip(
@@ -118,7 +119,11 @@ def peers(options: argparse.Namespace) -> None:
         estimates, seconds = _timed(functools.partial(smc.lower(keys, few).compile(), keys, few))
         add(f"BlackJAX's SMC, {size:,} particles", estimates, seconds / _FOR_PEERS)
     table = [[*row[:3], f"{row[3]:.3g}", f"{rows[0][3] / row[3]:.3g}"] for row in rows]
-    print(markdown(["method", "data sets", "RMSE", "seconds each", "times as fast"], table))
+    print(
+        markdown(
+            ["method", "data sets", "RMSE, median miss", "seconds each", "times as fast"], table
+        )
+    )
 
     def density(flat: Any) -> Any:
         return peers.log_prior(flat) + peers.log_likelihood(flat, _rows(data, 0))
@@ -138,7 +143,7 @@ def _scale(counts: list[int], folder: str | None, dtype: str) -> list[list[Any]]
     _set_up(dtype)
     rows = []
     for count in counts:
-        results, seconds = _timed(_many("curve", count, checkpoint=folder))
+        results, seconds = _timed(_many("normal mean", count, checkpoint=folder))
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
         rows.append([count, f"{seconds:.0f}", f"{peak:.2f}", int(results.reliable.sum())])
         print(rows[-1], flush=True)
@@ -151,14 +156,14 @@ def scaling(options: argparse.Namespace) -> None:
     with ProcessPoolExecutor(1, context) as pool:
         rows = pool.submit(_scale, [count // 10] * 2 + [count], None, options.dtype).result()
     with tempfile.TemporaryDirectory() as folder:
-        killed = context.Process(target=_scale, args=([count], folder, options.dtype))
+        killed = context.Process(target=_scale, args=([10 * count], folder, options.dtype))
         killed.start()
         while killed.is_alive() and len(list(Path(folder).rglob("*.npz"))) < 10:
             time.sleep(1)
         killed.kill()
         killed.join()
         with ProcessPoolExecutor(1, context) as pool:
-            rows += pool.submit(_scale, [count], folder, options.dtype).result()
+            rows += pool.submit(_scale, [10 * count], folder, options.dtype).result()
     print(markdown(["data sets", "seconds", "peak GB so far", "reliable"], rows))
 
 
