@@ -63,23 +63,29 @@ class Pass(NamedTuple):
             batch_size = (
                 _CPU_BATCH if on_cpu else choose_batch_size(task, count, checkpointed=checkpointed)
             )
-        settings = self._settings(function.computation.digest + digest_arrays(function.captured))
-        return run_task(task, settings, count, batch_size, self.folder, advance)
+        settings = {
+            "key": digest_arrays(self.key),
+            "args": digest_arrays(self.stack.numbers),
+            "fn": function.computation.digest + digest_arrays(function.captured),
+        }
+        return run_task(
+            task, settings, count, batch_size, self.folder and self.folder / "batches", advance
+        )
 
     def in_a_loop(self, causes: dict[int, str]) -> Iterator[Evidence]:
         """Yield a batch of one for each data set, and note in `causes` why any has no estimate."""
-        stored = hosts.on_leader(self._resumed, elsewhere=list[Evidence]())
+        store = Checkpoint(self.folder / "loop") if self.folder and hosts.is_leader() else None
         # Every host needs every result, and these differ in their layouts, so each makes its own.
-        stored = stored if jax.process_count() == 1 else []
-        yield from stored
-        store = Checkpoint(self.folder) if self.folder and hosts.is_leader() else None
-        for row in range(len(stored), len(self.stack.numbers)):
-            result = self._estimate_row(row, causes)
-            if store is not None:
+        stored = self._resumed(store) if store and jax.process_count() == 1 else {}
+        for row, number in enumerate(self.stack.numbers.tolist()):
+            result = stored.get(number) or self._estimate_row(row, causes)
+            if store is not None and number not in stored:
                 types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), result)
-                origin = Origin(self._settings("loop"), describe(types))
+                origin = Origin(
+                    {"key": digest_arrays(self.key), "args": "", "fn": ""}, describe(types)
+                )
                 store.claim(origin)
-                store.write(Part(range(row, row + 1), jax.tree.leaves(result), origin))
+                store.write(Part(range(number, number + 1), jax.tree.leaves(result), origin))
             yield result
 
     def _estimate(self, key: Array, one: Stack) -> Evidence:
@@ -97,27 +103,23 @@ class Pass(NamedTuple):
             result, causes[int(self.stack.numbers[row])] = failure(), str(error)
         return jax.tree.map(lambda leaf: np.asarray(leaf)[None], result)
 
-    def _resumed(self) -> list[Evidence]:
-        if self.folder is None:
-            return []
-        store, results = Checkpoint(self.folder), []
-        for part in store.parts(limit=len(self.stack.numbers)):
+    def _resumed(self, store: Checkpoint) -> dict[int, Evidence]:
+        """Return the stored results by data set, once one of them has come out the same again."""
+        stored = {}
+        for number, part in store.singles().items():
             assert part.origin.layout is not None
-            if conflict := part.origin.conflict(Origin(self._settings("loop"), None)):
-                raise store.other_settings(conflict)
             places = [slot.place for slot in slots_of(part.origin.layout)]
-            results.append(rebuild(part.origin.layout, dict(zip(places, part.arrays, strict=True))))
-        row = next((row for row, x in enumerate(results) if x.reliable[0]), None)
-        if row is not None:  # nothing but its results can show that `build` has changed
-            old, new = results[row], self._estimate_row(row, {})
-            limit = _MOST_STANDARD_ERRORS * np.hypot(old.std_error, new.std_error)
-            if not abs(new.log_evidence - old.log_evidence) <= limit:
-                raise store.refusal(
-                    f"was written with another `build`: data set {self.stack.numbers[row]} gave "
-                    f"{old.log_evidence[0]:.3f}, and now gives {new.log_evidence[0]:.3f}"
-                )
-        return results
-
-    def _settings(self, function: str) -> dict[str, str]:
-        digests = digest_arrays(self.key), digest_arrays(self.stack.numbers), function
-        return dict(zip(("key", "args", "fn"), digests, strict=True))
+            stored[number] = rebuild(
+                part.origin.layout, dict(zip(places, part.arrays, strict=True))
+            )
+        for row, number in enumerate(self.stack.numbers.tolist()):
+            if number in stored and (old := stored[number]).reliable[0]:
+                new = self._estimate_row(row, {})
+                limit = _MOST_STANDARD_ERRORS * np.hypot(old.std_error, new.std_error)
+                if not abs(new.log_evidence - old.log_evidence) <= limit:
+                    raise store.refusal(
+                        f"was written with another `build`: data set {number} gave "
+                        f"{old.log_evidence[0]:.3f}, and now gives {new.log_evidence[0]:.3f}"
+                    )
+                break
+        return stored

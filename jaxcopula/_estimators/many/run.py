@@ -106,9 +106,7 @@ def evidence_many(
         run.follow_plans(place, stack)
     chosen = run.found.unfinished(np.arange(count))[:budget]
     for place, stack in enumerate(stacks):
-        # In order of need, so that a larger budget carries on from a checkpoint of a smaller.
-        rows = np.searchsorted(stack.numbers, chosen[np.isin(chosen, stack.numbers)])
-        run.make_pass(place, stack.select(rows), None, _PLAIN)
+        run.make_pass(place, stack.select(np.isin(stack.numbers, chosen)), None, _PLAIN)
     if run.causes and not run.found.has_estimate().any():
         raise ValueError(f"No data set is usable. The first says: {run.causes[min(run.causes)]}")
     run.found.warn(run.causes)
@@ -139,7 +137,10 @@ class _Run:
         """Check that the hosts, and any checkpoint, have these data. Passes get subfolders."""
         if folder is None and jax.process_count() == 1:
             return
-        arrays = [x.astype(str) if x.dtype == object else x for x in jax.tree.leaves(stacks)]
+        arrays = [
+            [np.asarray(table).astype(str) for table in leaf.flat] if leaf.dtype == object else leaf
+            for leaf in jax.tree.leaves(stacks)
+        ]
         digests = digest_arrays(self._key), digest_arrays((self._target_error, arrays))
         if jax.process_count() > 1:
             hosts.require_agreement(dict(zip(("key", "data"), digests, strict=True)))

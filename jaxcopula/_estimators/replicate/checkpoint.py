@@ -87,6 +87,14 @@ class Checkpoint:
                 yield Part(part.indices[kept], [rows[kept] for rows in part.arrays], part.origin)
                 count = part.indices[kept].stop
 
+    def singles(self) -> dict[int, Part]:
+        """The parts that hold one replicate each, by its index, whatever gaps lie between them."""
+        return {
+            start: self._read(path, range(start, stop))
+            for start, stop, path in self._files
+            if stop == start + 1
+        }
+
     def write(self, part: Part) -> None:
         assert self.origin is not None
         members: dict[str, Any] = {f"leaf_{at}": rows for at, rows in enumerate(part.arrays)}

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas
 import pytest
 from jax.scipy.stats import norm
 from scipy import stats
@@ -56,9 +57,10 @@ def test_an_unusable_data_set_is_named_and_harms_no_other(results):
     data = DATA.copy()
     data[[0, 5], 2] = np.nan
     with pytest.warns(jc.EvidenceWarning, match=r"2 of 12 .*index 0, 5\) are unusable") as caught:
-        found = jc.evidence_many(KEY, build, data)
+        found = jc.evidence_many(KEY, build, data, max_plain_calls=1)
     good = np.isfinite(data).all(axis=1)
     assert len(caught) == 1
+    assert sorted(found.diagnostics["num_passes"][~good]) == [1, 2]  # one got a plain call
     np.testing.assert_array_equal(found.diagnostics["unusable_data"], ~good)
     assert np.isnan(found.log_evidence[~good]).all() and not found.reliable[~good].any()
     np.testing.assert_allclose(found.log_evidence[good], results.log_evidence[good])
@@ -87,7 +89,7 @@ def test_without_a_mask_the_warning_shows_how_to_take_one():
 
 
 @pytest.mark.slow
-def test_a_data_set_unlike_the_pilots_gets_dearer_passes_within_the_budget():
+def test_a_data_set_unlike_the_pilots_gets_a_dearer_pass():
     def peaks(x, count):
         """A normal, times waves whose mean is 1 to within exp(-count ** 2 / 2)."""
         return norm.logpdf(x) + jnp.where(count > 0, 4 * jnp.cos(count * x) - np.log(np.i0(4)), 0)
@@ -141,7 +143,7 @@ def test_compiled_batches_agree_with_the_loop_and_resume(results, tmp_path):
         with pytest.warns(jc.EvidenceWarning, match=r"index 12\) are unusable"):
             found = jc.evidence_many(KEY, build, data, batch_size=5, checkpoint=tmp_path)
         assert_all_right(found, [*map(truth, DATA), np.nan], slice(12))
-    assert len(list(tmp_path.glob("*pass-1/*.npz"))) <= 3
+    assert len(list(tmp_path.glob("*pass-1/batches/*.npz"))) in (1, 2, 3)
     gaps = found.log_evidence[:12] - results.log_evidence
     assert (abs(gaps) < 4 * np.hypot(found.std_error[:12], results.std_error)).all()
 
@@ -152,6 +154,15 @@ def test_a_model_with_no_parameters_has_its_exact_evidence():
 
     found = jc.evidence_many(KEY, lambda y: jc.from_numpyro(model, None, (y,)), DATA, batch_size=5)
     np.testing.assert_allclose(found.log_evidence, stats.norm.logpdf(DATA).sum(axis=1))
+
+
+def test_tables_run_in_a_loop_and_can_be_checkpointed(tmp_path):
+    tables = [pandas.DataFrame({"y": y}) for y in DATA[:2]]
+    with pytest.warns(jc.EvidenceWarning, match="cannot trace `build`"):
+        found = jc.evidence_many(
+            KEY, lambda table: build(table.y.to_numpy()), tables, batch_size=2, checkpoint=tmp_path
+        )
+    assert_all_right(found, [truth(y) for y in DATA[:2]])
 
 
 @pytest.mark.parametrize(
