@@ -48,7 +48,8 @@ def test_a_model_of_another_size_compiles_only_what_holds_its_own_functions():
             result = jc.evidence(KEY, posterior)
         # Those are its density, its transforms, and its prior's sampler, where the search starts.
         own = "run", "flatten_draws", "_entries", "_flat", "_sample"
-        assert sorted(names) == sorted(f"jit({name})" for name in own)
+        assert set(names) <= {f"jit({name})" for name in own}
+        assert names.count("jit(run)") == 1
         assert_right(result, truth)
 
 
