@@ -160,7 +160,7 @@ def compare_group(
         EvidenceWarning: A result is unreliable, one subject's models saw different data, or the
             errors could change which model is the most frequent.
 
-    Example:
+    Examples:
         >>> import jaxcopula as jc
         >>> group = jc.compare_group({"a": [-10, -12, -50], "b": [-30, -40, -20]})
         >>> round(group["a"]["frequency"], 2)  # two subjects of three, and one count for each model

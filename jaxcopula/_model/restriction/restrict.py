@@ -104,7 +104,7 @@ def restrict(
     Raises:
         ValueError: The prior is improper or unknown, or nothing meets the condition.
 
-    Example:
+    Examples:
         >>> import jax, jaxcopula as jc
         >>> from jax.scipy.stats import norm
         >>> model = jc.from_logdensity(norm.logpdf, 0.0, prior_sampler=jax.random.normal)
