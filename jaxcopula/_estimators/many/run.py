@@ -26,6 +26,7 @@ from jaxcopula._runtime.arguments import require_count, require_key
 from jaxcopula._runtime.checks import warn
 from jaxcopula._runtime.progress import show_progress
 from jaxcopula._runtime.random import folded_in
+from jaxcopula._runtime.settings import usual_settings
 from jaxcopula._runtime.tracing.computation import digest_arrays
 
 _NUM_PILOTS, _MOST_TRIED = 8, 64
@@ -34,6 +35,7 @@ _FEWEST_PLAIN_CALLS, _SHARE_OF_PLAIN_CALLS = 20, 0.01
 _PLANNING, _PLAIN = 2**31 - 1, 2**31 - 2  # the other passes count up from 0
 
 
+@usual_settings()
 def evidence_many(
     key: Array,
     build: Callable[..., Posterior],
