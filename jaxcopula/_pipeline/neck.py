@@ -52,6 +52,7 @@ DIVERGED_IN_NECK = Check(
 class Funnel(NamedTuple):
     hierarchy: Hierarchy
     is_scale: np.ndarray  # (shared,): whether it changes the width of the latent variables
+    limits: np.ndarray  # as in `Collapsed`
     is_normal: bool  # whether they are normal, given the shared parameters
     description: str
     goal: Any  # for the standard error of the correction
@@ -65,7 +66,8 @@ class Funnel(NamedTuple):
         else:
             rows = xp.asarray(posterior.draws).reshape(-1, len(posterior.start))
             rows = rows[np.arange(_ROWS_FOR_A_REFERENCE) * len(rows) // _ROWS_FOR_A_REFERENCE]
-        collapsed, has_one_mode = collapse(posterior.target, self.hierarchy, rows, self.is_normal)
+        known = self.limits.astype(rows.dtype), self.is_normal
+        collapsed, has_one_mode = collapse(posterior.target, self.hierarchy, rows, *known)
         wide = self.widened(key, rows[:, shared]) if prior_rows is None else prior_rows[:, shared]
         return Model(collapsed, None, wide[:0], wide, has_one_mode)
 

@@ -12,6 +12,7 @@ from jaxcopula._pipeline.neck import Funnel
 from jaxcopula._runtime import loops
 from jaxcopula._structure.description import list_sites
 from jaxcopula._structure.funnels.collapsed import Collapsed, collapse
+from jaxcopula._structure.funnels.correction import SAFE_MARGIN
 from jaxcopula._structure.funnels.detection import find_hierarchy
 from jaxcopula._structure.probe import Probe
 
@@ -19,7 +20,10 @@ _ROWS_JUDGED, _ROW_ELEMENTS = 512, 2**22
 _STEEPER = 0.3  # in the log of the squared gradient
 _DEPTHS = 3.5 * np.array([[0, -1, -2, -3], [0, 1, 2, 3]])  # on the log scale
 _STEEPEST_PRIOR = 3.5  # the power of a scale at which its prior closes the neck
-_PROFILE_STEPS = np.linspace(-1, 1, 32)
+_DEPTHS_FOR_ROUNDING = np.outer([-1, 1], np.linspace(0, 1.25, 16))  # in the log of the precision
+_MOST_ROUNDING = 0.002  # in a short step; the density itself is then off by about 0.1
+_TAIL = 0.05  # of the draws
+_PROFILE_STEPS = (np.arange(16) + 0.5) / 16
 _PROFILE_REACH = 12.0
 _MARGIN = 0.75  # deviations past the draws, where an ordinary tail has died away and a neck has not
 _CORRECTION_GOAL, _CORRECTION_DRAWS, _CORRECTION_GRADIENTS = 0.003, 2048, 2_000_000
@@ -35,10 +39,8 @@ class Suspect(NamedTuple):
     share_missed: float  # roughly, by the rows, if they are draws from the posterior
 
 
-@np.errstate(all="ignore")
-def steepens_upward(probe: Probe, chains: Any) -> bool:
+def _steepens_upward(probe: Probe, rows: np.ndarray) -> bool:
     """Say whether the highest draws are also the steepest. In one smooth peak it is the reverse."""
-    rows = _thinned(chains)
     _, heights, gradients = probe.sample(rows)
     steepness = np.log(np.sum((gradients * np.std(rows, axis=0)) ** 2, axis=1))
     highest = steepness[np.argsort(-heights)[: len(rows) // 16]]
@@ -46,10 +48,14 @@ def steepens_upward(probe: Probe, chains: Any) -> bool:
 
 
 @np.errstate(all="ignore")
-def examine(probe: Probe, posterior: Posterior, draws: Any) -> Suspect | None:
-    """`draws` are from the posterior, or else from the prior."""
+def examine(probe: Probe, posterior: Posterior, draws: Any, is_suspected: bool) -> Suspect | None:
+    """`draws` are from the posterior, or else from the prior.
+
+    Without a suspicion, a hierarchy counts only if it has a scale that is uncertain and bottomless.
+    """
     rows, names = _thinned(draws), posterior.coordinates.names
-    if (hierarchy := find_hierarchy(probe, names, rows)) is None:
+    is_suspected = is_suspected or _steepens_upward(probe, rows)
+    if (hierarchy := find_hierarchy(probe, names, rows, needs_scale=not is_suspected)) is None:
         return None
     collapsed, has_one_mode = collapse(posterior.target, hierarchy, rows)
     shared = np.asarray(draws).reshape(-1, len(names))[:, hierarchy.shared]
@@ -57,14 +63,21 @@ def examine(probe: Probe, posterior: Posterior, draws: Any) -> Suspect | None:
     centre = np.median(shared, axis=0)
 
     moved = centre + _DEPTHS[..., None, None] * np.eye(len(centre))
-    volumes, heights, converged = _along(collapsed, moved)
+    volumes, heights, converged, _ = _along(collapsed, moved)
     narrows = np.diff(volumes, axis=1) < -1
     deeper = narrows & (np.diff(heights, axis=1) > -1) & converged[:, 1:]
-    # The last depth may be past what the dtype can resolve.
+    if not (is_suspected or deeper[:, 0].any()):
+        return None
+    is_normal = _is_normal(collapsed, shared)
+    limits = _limits(collapsed, centre, np.flatnonzero(deeper[:, 0].any(axis=0) & (not is_normal)))
+    # The last depth may be past what the dtype can resolve, and rounding may hide them all.
     opens = deeper & (np.diff(heights + volumes, axis=1) > -_STEEPEST_PRIOR * _DEPTHS[1, 1])
     is_bottomless, is_open = (
-        bool(np.any(x[:, 2] | (x[:, 1] & ~converged[:, 3]))) for x in (deeper, opens)
+        bool(np.any(x[:, 2] | (x[:, 1] & ~converged[:, 3]) | (x[:, 0] & np.isfinite(limits))))
+        for x in (deeper, opens)
     )
+    if not (is_suspected or is_bottomless):
+        return None
     is_scale = np.any(np.abs(volumes[:, 1] - volumes[:, 0]) > 1, axis=0)
     text = (
         f"Given {list_sites(hierarchy.shared, names)}, the {len(hierarchy.latent):,} latent "
@@ -75,13 +88,14 @@ def examine(probe: Probe, posterior: Posterior, draws: Any) -> Suspect | None:
     funnel = Funnel(
         hierarchy,
         is_scale,
-        _is_normal(collapsed, shared),
+        limits,
+        is_normal,
         text,
         _CORRECTION_GOAL,
         count,
         _CORRECTION_GRADIENTS,
     )
-    missed = _share_beyond(collapsed, shared, np.flatnonzero(is_scale))
+    missed = _share_beyond(collapsed, shared, np.flatnonzero(is_scale), limits)
     return Suspect(funnel, bool(has_one_mode), is_bottomless, is_open, missed)
 
 
@@ -97,39 +111,84 @@ def _is_normal(collapsed: Collapsed, shared: np.ndarray) -> bool:
     return bool(np.quantile(gaps.max(axis=0), 0.75) < np.finfo(rows.dtype).eps ** 0.5 * 10)
 
 
-def _share_beyond(collapsed: Collapsed, shared: np.ndarray, scales: np.ndarray) -> float:
-    """Integrate the collapsed density along each scale, with the rest following by regression."""
+def _limits(collapsed: Collapsed, centre: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """Find how far each scale can go before the density's own terms cancel and leave only rounding.
+
+    That befalls a beta or a gamma of large shape, whose values are then wrong by any amount.
+    """
+    limits = np.outer([-np.inf, np.inf], np.ones(len(centre)))
+    if not len(scales):
+        return limits
+    depths = -np.log(np.finfo(collapsed.means.dtype).eps) * _DEPTHS_FOR_ROUNDING
+    moved = centre + depths[..., None, None] * np.eye(len(centre))[scales]
+    roughness = _along(collapsed, moved).roughness
+    for side, place in np.ndindex(2, len(scales)):
+        own, column = roughness[side, :, place], scales[place]
+        first = np.argmax(own > _MOST_ROUNDING)
+        # A jump in the density is rough at one depth, and rounding at all that follow.
+        if first and np.nanmedian(own[first:]) > _MOST_ROUNDING:
+            limits[side, column] = centre[column] + depths[side, first - 1]
+    return limits
+
+
+def _share_beyond(
+    collapsed: Collapsed, shared: np.ndarray, scales: np.ndarray, limits: np.ndarray
+) -> float:
+    """Integrate the collapsed density outward from both tails of each scale's draws.
+
+    The other parameters keep their values in that tail, since they stop changing in a neck.
+    """
     if not len(scales):
         return 0.0
-    centre, covariance = np.median(shared, axis=0), np.atleast_2d(np.cov(shared.T))
-    spreads = np.sqrt(np.diag(covariance))[scales]
+    signs, count = np.array([-1, 1])[:, None, None], max(int(_TAIL * len(shared)), 1)
+    order = np.argsort(shared[:, scales], axis=0)
+    tails = shared[np.stack([order[:count], order[::-1][:count]])]  # (side, draw, scale, shared)
+    own, spreads = tails[:, :, np.arange(len(scales)), scales], np.std(shared[:, scales], axis=0)
     angles = np.arcsinh(_PROFILE_REACH / spreads) * _PROFILE_STEPS[:, None]
-    offsets = spreads * np.sinh(angles)
-    points = centre + offsets[..., None] * covariance[scales] / spreads[:, None] ** 2
-    volumes, heights, _ = _along(collapsed, points)
-    logs = np.nan_to_num(heights + volumes + np.log(np.cosh(angles)), nan=-np.inf, neginf=-np.inf)
-    masses, places = np.exp(logs - np.max(logs, axis=0)), centre[scales] + offsets
-    low, high = shared.min(axis=0)[scales], shared.max(axis=0)[scales]
-    beyond = (places < low - _MARGIN * spreads) | (places > high + _MARGIN * spreads)
-    return float(np.nansum(np.sum(masses * beyond, axis=0) / np.sum(masses, axis=0)))
+    places = own[:, -1:] + signs * spreads * np.sinh(angles)  # (side, step, scale)
+    is_moved = scales[:, None] == np.arange(shared.shape[1])
+    found = _along(collapsed, np.where(is_moved, places[..., None], np.median(tails, 1)[:, None]))
+    logs = found.heights + found.volumes + np.log(np.cosh(angles))
+    margins = signs * (limits[:, None, scales] - places)
+    logs = np.where((margins > 0) & (logs < np.inf), logs, -np.inf)
+    masses = np.exp(logs - np.max(logs, axis=1, keepdims=True))
+    depths = signs * (places - own[:, :1]) / spreads
+    beyond = np.sum(masses * ((depths > _MARGIN) | (margins < SAFE_MARGIN)), axis=1)
+    odds = np.nansum(_TAIL * beyond / np.sum(masses * (depths < _MARGIN), axis=1).clip(1e-9))
+    return float(odds / (1 + odds))
 
 
-def _along(collapsed: Collapsed, shared: np.ndarray) -> list[np.ndarray]:
-    """Return each conditional normal's log volume, the height of its mean, and if it converged."""
+class _Profile(NamedTuple):
+    """Of the conditional normal at each of some values of the shared parameters."""
 
-    def measure(collapsed: Collapsed, shared: Any) -> tuple[Any, ...]:
-        fitted = collapsed.conditionals(shared)
-        points = np.concatenate([shared, np.asarray(fitted.means).T], axis=1)
-        heights = evaluate_rows(collapsed.whole, points[:, collapsed.hierarchy.undo], False)[0]
-        return (
-            -np.sum(np.log(np.asarray(fitted.factor.pivots)), axis=0) / 2,
-            heights,
-            fitted.converged,
+    volumes: np.ndarray  # logs
+    heights: np.ndarray  # of the density, at its mean
+    converged: np.ndarray
+    roughness: np.ndarray  # how far a short step's rise is from what the gradients say, or NaN
+
+
+def _along(collapsed: Collapsed, shared: np.ndarray) -> _Profile:
+    def measure(collapsed: Collapsed, shared: Any) -> _Profile:
+        fitted = jax.device_get(collapsed.conditionals(shared))
+        offsets = np.asarray(collapsed.hierarchy.signs)[0, :, None] * fitted.factor.pivots**-0.5
+        latent = [np.asarray(fitted.means + x * offsets, shared.dtype).T for x in (0, 0.1, 0.13)]
+        points = np.concatenate([np.tile(shared, (3, 1)), np.concatenate(latent)], axis=1)
+        points = points[:, np.asarray(collapsed.hierarchy.undo)]
+        values, gradients = evaluate_rows(collapsed.whole, points, True)
+        points, values, gradients = (
+            x.reshape(3, len(shared), *x.shape[1:]) for x in (points, values, gradients)
+        )
+        steps = points[2] - points[1]
+        rises = np.sum(np.where(steps == 0, 0, steps * (gradients[1] + gradients[2]) / 2), axis=1)
+        gaps = np.abs(values[2] - values[1] - rises) - 16 * np.spacing(np.abs(values[0]))
+        volumes = -np.sum(np.log(fitted.factor.pivots), axis=0) / 2
+        return _Profile(
+            volumes, values[0], fitted.converged, np.where(fitted.converged, gaps, np.nan)
         )
 
     rows = shared.reshape(-1, shared.shape[-1]).astype(collapsed.means.dtype)
     found = loops.in_chunks(measure, collapsed, rows, max(collapsed.chunk_size, 16))
-    return [values.reshape(shared.shape[:-1]) for values in found]
+    return _Profile(*(values.reshape(shared.shape[:-1]) for values in found))
 
 
 def _thinned(draws: Any) -> np.ndarray:

@@ -6,7 +6,8 @@ Inside `jit` and `vmap` nothing can be looked at, so the strategy depends on sha
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ from jaxcopula._proposals.flow.family import FlowFamily, compile_flows_ahead
 from jaxcopula._results.text import LARGE_ERROR
 from jaxcopula._runtime.checks import Findings, Severity
 from jaxcopula._runtime.staging import is_eager
+from jaxcopula._runtime.threads import side_by_side
 from jaxcopula._sampling.bridge.independent import MIN_PROPOSALS
 from jaxcopula._sampling.bridge.proposals import Proposals, block_size
 from jaxcopula._sampling.tempering.sampler import Tempering
@@ -122,10 +124,20 @@ class Planner:
     def add_cost(self, cost: Cost) -> None:
         self._whole.cost = self._whole.cost.plus(*cost)
 
-    def set_empty_chains_aside(self) -> None:
-        """They are still climbed from, in case their mass was misjudged."""
+    def prepare(self) -> None:
+        """Look at the chains, while the prior's sampler compiles on another core."""
         if not self.can_decide or self.posterior.draws is None:
             return
+        jobs: list[Callable[[], Any]] = [self._set_empty_chains_aside]
+        if self.posterior.prior.is_known and self.limits.search >= _LEAST_FOR_CLIMBING:
+            jobs.append(functools.partial(self._prior_rows, self.posterior))
+        side_by_side(operator.call, jobs)
+
+    def _prior_rows(self, posterior: Posterior) -> Any:
+        return self._whole(rows_from_prior, self.key, posterior, Strategy().num_prior_draws)
+
+    def _set_empty_chains_aside(self) -> None:
+        """They are still climbed from, in case their mass was misjudged."""
         draws = np.asarray(self.posterior.draws)
         empty, self.notes = chains.find_empty(self.probe, draws, self.limits.search // 4)
         if len(empty):
@@ -262,12 +274,9 @@ class Planner:
     def suspect(self) -> funnels.Suspect | None:
         draws = self.posterior.draws
         if draws is None:
-            draws = self._whole(
-                rows_from_prior, self.key, self.posterior, Strategy().num_prior_draws
-            )
-        elif not (self.for_others or funnels.steepens_upward(self.probe, draws)):
-            return None
-        return funnels.examine(self.probe, self.posterior, draws)
+            draws = self._prior_rows(self.posterior)
+        is_suspected = self.for_others or self.posterior.draws is None
+        return funnels.examine(self.probe, self.posterior, draws, is_suspected)
 
     @functools.cached_property
     def has_gradient(self) -> bool:

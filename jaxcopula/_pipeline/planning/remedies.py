@@ -43,7 +43,7 @@ def plan_and_estimate(key: Array, posterior: Posterior, options: Options, **hint
 
 
 def best_attempt(planner: Planner) -> Attempt:
-    planner.set_empty_chains_aside()
+    planner.prepare()
     attempt = planner.attempt(planner.first_strategy())
     for remedy in _REMEDIES if planner.can_decide else ():
         if not (attempt.is_final or attempt.faults() & {"impossible_draw", "stray_draw"}):
@@ -74,12 +74,12 @@ def _follow_neck(planner: Planner, old: Attempt) -> Attempt | None:
     ):
         return None
     suspect, posterior = planner.suspect, planner.posterior
-    is_poor = bool(old.faults()) or old.error > LARGE_ERROR / 2
+    # The top of a neck can pass for a missed mode, which tempering alone would not reach.
+    is_poor = bool(old.faults() or old.found.get("unvisited_share")) or old.error > LARGE_ERROR / 2
     if posterior.draws is None:
-        is_steep = funnels.steepens_upward(planner.probe, old.result.draws)
-        suspect = funnels.examine(planner.probe, posterior, old.result.draws) if is_steep else None
+        suspect = funnels.examine(planner.probe, posterior, old.result.draws, is_suspected=False)
     elif suspect is None and is_poor:
-        suspect = funnels.examine(planner.probe, posterior, posterior.draws)
+        suspect = funnels.examine(planner.probe, posterior, posterior.draws, is_suspected=True)
         suspect = suspect if suspect and suspect.is_bottomless else None
     if suspect is None:
         return None

@@ -31,6 +31,7 @@ class Collapsed(DerivedTarget):
     hierarchy: Hierarchy
     means: Array  # (latent, 1): where Newton's method starts
     widths: Array
+    limits: Any = None  # (2, shared): below and above these, rounding swamps the density
     is_normal: bool = static_field(default=False)
 
     @property
@@ -62,7 +63,14 @@ class Collapsed(DerivedTarget):
     def at(self, shared: Array, normals: Conditionals) -> tuple[Array, Array]:
         """The gradient is the mean of the whole density's (Fisher's identity), on a few points."""
         points = _sigma_points(self.hierarchy, shared, normals)
-        return _averaged(self.hierarchy, normals, *evaluate_with_gradients(self.whole, points))
+        found = evaluate_with_gradients(self.whole, points)
+        return _averaged(self.hierarchy, normals, self.margins(shared), *found)
+
+    def margins(self, shared: Any) -> Any:
+        """Return how far each point is inside the limits."""
+        xp = loops.arrays_for((self, shared))
+        low, high = (-np.inf, np.inf) if self.limits is None else xp.asarray(self.limits)
+        return xp.min(xp.minimum(xp.asarray(shared) - low, high - xp.asarray(shared)), axis=1)
 
 
 def _evaluated(collapsed: Collapsed, shared: Array) -> tuple[Array, Array]:
@@ -83,12 +91,12 @@ def _sigma_points(hierarchy: Hierarchy, shared: Array, normals: Conditionals) ->
 
 @compiled
 def _averaged(
-    hierarchy: Hierarchy, normals: Conditionals, values: Array, gradients: Any
+    hierarchy: Hierarchy, normals: Conditionals, margins: Array, values: Array, gradients: Any
 ) -> tuple[Array, Any]:
     entropy = normals.log_volumes + len(normals.means) * math.log(2 * math.pi * math.e) / 2
     values = jnp.mean(values[:, 0], axis=0) + entropy
     gradients = jnp.mean(gradients[..., hierarchy.shared], axis=(0, 1))
-    return jnp.where(values < jnp.inf, values, -jnp.inf), gradients
+    return jnp.where((values < jnp.inf) & (margins > 0), values, -jnp.inf), gradients
 
 
 def robust_spread(rows: Any) -> Any:
@@ -98,7 +106,7 @@ def robust_spread(rows: Any) -> Any:
 
 @np.errstate(all="ignore")
 def collapse(
-    target: Target, hierarchy: Hierarchy, rows: Any, is_normal: bool = False
+    target: Target, hierarchy: Hierarchy, rows: Any, limits: Any = None, is_normal: bool = False
 ) -> tuple[Collapsed, Any]:
     """Collapse the density, and say whether the latent variables have a single mode.
 
@@ -125,4 +133,4 @@ def collapse(
     apart = xp.max((means - means[:, best, None]) ** 2 * pivots[:, best, None], axis=0) > 4
     single = converged[best] & ~xp.any(apart & converged)
     means, widths = jax.device_put((means[:, best, None], pivots[:, best, None] ** -0.5))
-    return Collapsed(target, hierarchy, means, widths, is_normal), single
+    return Collapsed(target, hierarchy, means, widths, limits, is_normal), single

@@ -34,7 +34,7 @@ class Hierarchy(NamedTuple):
     shared: Any  # indices of parameters
     latent: Any
     undo: Any  # puts the shared and then the latent ones back in their own order
-    colours: Any  # (latent,), from `colour_graph`
+    colours: Any  # (latent,): two of one colour have no neighbour in common, other than a hub
     moves: Any  # (colour, latent): whether the variable has the colour
     signs: Any  # (pair, latent): balanced patterns of 1 and -1
     elimination: Elimination
@@ -144,7 +144,11 @@ def _stepped(
 
     every = jnp.arange(size)
     diagonal = hessian(every, every)
-    entries = (hessian(order.rows, order.columns) + hessian(order.columns, order.rows)) / 2
+    # A hub's gradient answers to a whole colour at once, so its entries come from moving it alone.
+    is_alone = (jnp.sum(hierarchy.moves, axis=1) == 1)[hierarchy.colours, None].astype(spans.dtype)
+    share = (1 + is_alone[order.columns] - is_alone[order.rows]) / 2
+    entries = share * hessian(order.rows, order.columns)
+    entries += (1 - share) * hessian(order.columns, order.rows)
     height = jnp.mean(values, axis=(0, 1))
     fell = ~(height > state.height - size - 10)
     # Near an inflection a step would be endless, so once one is suspected the normal widens slowly.

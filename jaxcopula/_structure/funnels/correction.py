@@ -25,6 +25,7 @@ _CLOSE_FIT = 0.02  # in the variance of a pair's log weight, below which anneali
 # Even a small variance may come of heavy tails, which it takes some levels to reach.
 _LEVELS_A_VARIANCE, _FEWEST_LEVELS, _MOST_LEVELS = 6.0, 24, 200
 _SAFE_ULPS, _PILOT_POINTS = 128, 128
+SAFE_MARGIN = 0.7  # on the log scale: about as much mass lies this near a limit as beyond it
 
 Propose = Callable[[Array, int], tuple[Any, Any]]  # (key, count) -> points and their log density
 
@@ -93,7 +94,8 @@ def _weighed(inputs: tuple[Array, Collapsed, Sampling], rows: tuple[Any, Any, An
     xp, fitted = loops.arrays_for(inputs), collapsed.conditionals(shared)
     found = integrate_latents(folded_in(key, numbers[0]), collapsed, shared, fitted, sampling)
     values, logs, points = map(xp.asarray, (collapsed.at(shared, fitted)[0], *found))
-    parts = fitted.ulps < _SAFE_ULPS, fitted.num_steps, fitted.converged, points.swapaxes(0, 1)
+    is_rounded = (fitted.ulps < _SAFE_ULPS) | (collapsed.margins(shared) < SAFE_MARGIN)
+    parts = is_rounded, fitted.num_steps, fitted.converged, points.swapaxes(0, 1)
     return _Weighted(values - log_q, (logs - values).T, *parts)
 
 

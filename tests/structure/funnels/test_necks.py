@@ -11,6 +11,8 @@ from scipy import special, stats
 
 import jaxcopula as jc
 from jaxcopula._model.adapters.draws import check_divergences
+from jaxcopula._pipeline.planning.planner import Planner
+from jaxcopula._pipeline.strategy import Options
 from tests.problems import KEY, assert_flagged, assert_right, estimate_quietly, fired
 
 Y = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
@@ -131,3 +133,105 @@ def test_latent_variables_that_are_far_from_normal_and_linked():
     )
     assert_right(result, 0)
     assert result.std_error < 0.01 and "followed_neck" in fired(result)
+
+
+def grid_of_two_scales():
+    """Return every pair of two half-normal scales, with the log of its prior mass."""
+    logs, step = np.linspace(-12, 2, 141, retstep=True)
+    pairs = np.exp(np.stack(np.meshgrid(logs, logs), axis=-1).reshape(-1, 2))
+    return pairs, np.sum(stats.halfnorm.logpdf(pairs) + np.log(pairs * step), axis=1)
+
+
+def half_normals(log_scales):
+    return jnp.sum(norm.logpdf(jnp.exp(log_scales)) + np.log(2) + log_scales)
+
+
+@pytest.mark.parametrize(
+    ("num_regions", "size"), [(3, 2), pytest.param(5, 30, marks=pytest.mark.slow)]
+)
+def test_a_few_regions_form_a_funnel_of_their_own(num_regions, size):
+    """They look like shared parameters, since they are few, or since each has many neighbours."""
+    regions = np.repeat(np.arange(num_regions), size)
+    y = np.random.default_rng(0).normal(size=len(regions))
+
+    def log_density(x):
+        between, within = jnp.exp(x["log_scales"])
+        terms = norm.logpdf(x["towns"], x["regions"][regions], within) + norm.logpdf(y, x["towns"])
+        prior = half_normals(x["log_scales"]) + jnp.sum(norm.logpdf(x["regions"], 0, between))
+        return prior + jnp.sum(terms)
+
+    def sample_prior(key):
+        z = jax.random.normal(key, (2 + num_regions + len(y),))
+        own = jnp.abs(z[0]) * z[2 : 2 + num_regions]
+        towns = own[regions] + jnp.abs(z[1]) * z[2 + num_regions :]
+        return {"log_scales": jnp.log(jnp.abs(z[:2])), "regions": own, "towns": towns}
+
+    scales, log_masses = grid_of_two_scales()
+    values, vectors = np.linalg.eigh(1.0 * (regions[:, None] == regions))
+    deviations = np.sqrt(1 + scales[:, :1] ** 2 * values + scales[:, 1:] ** 2)
+    truth = special.logsumexp(log_masses + stats.norm.logpdf(y @ vectors, 0, deviations).sum(1))
+    posterior = jc.from_logdensity(log_density, sample_prior(KEY), prior_sampler=sample_prior)
+    result = jc.evidence(KEY, posterior)
+    assert_right(result, truth)
+    assert result.std_error < 0.005 and "('regions', 'towns')" in " ".join(str(result).split())
+
+
+def assert_followed_from_the_start(posterior, truth):
+    """A plain estimate need not look poor, so the plan cannot wait for one."""
+    assert Planner(KEY, posterior, Options()).first_strategy().funnel is not None
+    with pytest.warns(jc.EvidenceWarning, match="is a funnel, and the chains missed about"):
+        assert_right(jc.evidence(KEY, posterior), truth)
+
+
+def test_two_necks_at_the_ends_of_a_curved_ridge_are_followed():
+    """With one row a group, either the spread or the noise may vanish, but not both."""
+    rng = np.random.default_rng(0)
+    y, (scales, log_masses) = rng.normal(size=10), grid_of_two_scales()
+    log_masses += stats.norm.logpdf(y, 0, np.hypot(*scales.T)[:, None]).sum(axis=1)
+    masses = special.softmax(log_masses) * (scales.min(axis=1) > 0.06)
+    chosen = rng.choice(scales, (4, 1000), p=masses / masses.sum())
+    chosen *= np.exp(rng.uniform(-0.05, 0.05, chosen.shape))
+    shares = chosen[..., :1] ** 2 / np.sum(chosen**2, axis=-1, keepdims=True)
+    effects = rng.normal(shares * y, shares**0.5 * chosen[..., 1:])
+
+    def log_density(x):
+        spread, noise = jnp.exp(x[:2])
+        terms = norm.logpdf(x[2:], 0, spread) + norm.logpdf(y, x[2:], noise)
+        return half_normals(x[:2]) + jnp.sum(terms)
+
+    posterior = jc.from_draws(log_density, np.concatenate([np.log(chosen), effects], axis=-1), 2)
+    assert_followed_from_the_start(posterior, special.logsumexp(log_masses))
+
+
+def test_a_neck_in_which_the_density_does_not_rise_is_followed():
+    """Each effect has its own scale, as in a horseshoe. With no data, the evidence is 1."""
+    rng = np.random.default_rng(0)
+    scales = stats.halfnorm.ppf(rng.uniform(0.01, 1, (4, 1000, 5)))
+    draws = np.concatenate([np.log(scales), rng.normal(0, scales)], axis=-1)
+
+    def log_density(x):
+        return half_normals(x[:5]) + jnp.sum(norm.logpdf(x[5:], 0, jnp.exp(x[:5])))
+
+    assert_followed_from_the_start(jc.from_draws(log_density, draws, 2), 0)
+
+
+@pytest.mark.parametrize("wide", [True, False])
+def test_a_neck_ends_where_rounding_swamps_the_density(wide):
+    """The terms of a gamma of large shape cancel. With no data, the evidence is 1."""
+
+    def log_density(x):
+        shape = jnp.exp(-2 * x[0])
+        terms = shape * (jnp.log(shape) + x[1:] - jnp.exp(x[1:])) - jax.lax.lgamma(shape)
+        return norm.logpdf(jnp.exp(x[0]), 0, 0.2) + np.log(2).item() + x[0] + jnp.sum(terms)
+
+    def sample_prior(key):
+        z = jax.random.normal(key, (9,))
+        return jnp.append(jnp.log(0.2 * jnp.abs(z[0])), 0.2 * jnp.abs(z[0]) * z[1:])
+
+    with jax.enable_x64(wide):
+        posterior = jc.from_logdensity(log_density, jnp.zeros(9), prior_sampler=sample_prior)
+        result = estimate_quietly("evidence", posterior)
+    if wide:
+        assert_right(result, 0)
+    else:
+        assert_flagged(result, "rounded_neck")
