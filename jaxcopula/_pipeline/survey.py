@@ -122,7 +122,7 @@ def _search(
         is_heavy = peaks.log_masses > xp.max(peaks.log_masses) - _DEEPEST_CENTRE
         centres = peaks.points[xp.argsort(~is_heavy, stable=True)]
         centres = centres[np.arange(effort.most_peaks) % xp.maximum(xp.sum(is_heavy), 1)]
-    region = Region(prior_rows, xp.concatenate(given), centres)
+    region = Region(prior_rows, xp.concatenate(given), centres, last and last.peaks)
     found = search(key, model.target, folded.chains, region, effort, folding and folding.gather)
     if folding is None or found.peaks is None:
         return found

@@ -14,6 +14,7 @@ from jaxcopula._structure.probe import Probe, Sample
 
 _MIN_SHARE_EXPLAINED = 0.99
 _SAME_DIRECTION = 1 - 1e-6
+_NUM_TURNS = 60
 
 
 class Axes(NamedTuple):
@@ -35,6 +36,23 @@ def stiff_axes(draws: Sample) -> Axes:
     return Axes(
         np.linalg.solve(colouring, vectors), len(vectors), " in the principal axes of the gradients"
     )
+
+
+def independent_axes(points: np.ndarray) -> Axes:
+    """Those in which the draws' margins are least normal, by Hyvärinen's fixed-point iteration.
+
+    Each step is the gradient of the margins' squared skewness and kurtosis, made orthogonal.
+    """
+    centred = points.astype(float) - points.mean(axis=0)
+    whitening = np.linalg.inv(np.linalg.cholesky(centred.T @ centred / len(centred))).T
+    white, turn = centred @ whitening, np.eye(len(whitening))
+    for _ in range(_NUM_TURNS):
+        scores = np.clip(white @ turn, -4, 4)
+        skewness, kurtosis = np.mean(scores**3, axis=0), np.mean(scores**4, axis=0) - 3
+        pulls = 3 * skewness * scores**2 + kurtosis * (scores**3 - 3 * scores)
+        left, _, right = np.linalg.svd(white.T @ pulls)
+        turn = left @ right
+    return Axes(whitening @ turn, len(turn), " in the draws' independent components")
 
 
 def bending_axes(probe: Probe, draws: Sample) -> Axes | None:

@@ -47,7 +47,9 @@ def check_modes(
     log_evidence, findings, explained = xp.asarray(verdict.log_evidence), Findings(), False
     if seen.searches:
         found, effort = seen.searches[-1], strategy.search[-1]
-        rows = thinned_rows(seen.chains if draws.particles is None else draws.particles)
+        # Tempering that starts around the peaks would vouch even for one that was found by luck.
+        is_led = effort.num_between and seen.prior_rows is None
+        rows = thinned_rows(seen.chains if draws.particles is None or is_led else draws.particles)
         spent = sum(search.num_evaluations for search in seen.searches)
         findings = Findings({"num_starts": len(found.from_draws), "num_search_evaluations": spent})
         if found.peaks is not None:

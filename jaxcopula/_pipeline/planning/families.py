@@ -10,7 +10,13 @@ from jaxcopula._proposals.curved.family import CurvedFamily
 from jaxcopula._proposals.family import Evaluated, Family, Fit, improves_on, misfit
 from jaxcopula._proposals.flow.family import FlowFamily, is_small
 from jaxcopula._proposals.latent.family import LatentFamily
-from jaxcopula._structure.axes import Axes, bending_axes, cost_of_bending_axes, stiff_axes
+from jaxcopula._structure.axes import (
+    Axes,
+    bending_axes,
+    cost_of_bending_axes,
+    independent_axes,
+    stiff_axes,
+)
 from jaxcopula._structure.pattern import cost_of_pattern, find_pattern
 from jaxcopula._structure.probe import Probe
 
@@ -54,6 +60,15 @@ class FamilyChoice:
         if may_flow and misfit(self._fit_of(latent)) >= _CLOSE_FIT:
             return self._best_of([flow, latent])
         return latent
+
+    @np.errstate(all="ignore")
+    def without_gradients(self) -> Family:
+        """Choose among the families that learn from the draws alone."""
+        dimension, points = len(self._names), self._evaluated().training.points
+        axes = [Axes(np.eye(dimension), dimension)]
+        with contextlib.suppress(np.linalg.LinAlgError):
+            axes.append(independent_axes(points))
+        return self._best_of(map(CurvedFamily, axes))
 
     def _small_families(self) -> Iterator[Family]:
         """A new family for a small posterior is offered here."""

@@ -35,7 +35,13 @@ from jaxcopula._sampling.bridge.proposals import Proposals, block_size
 from jaxcopula._sampling.tempering.sampler import Tempering
 from jaxcopula._sampling.tempering.smc import Sizes
 from jaxcopula._structure.modes.search import MAX_SHAPED_DIMENSION, Effort
-from jaxcopula._structure.modes.unvisited import completeness, thinned_rows
+from jaxcopula._structure.modes.starts import MOST_SPANNED
+from jaxcopula._structure.modes.unvisited import (
+    completeness,
+    has_several_modes,
+    num_modes,
+    thinned_rows,
+)
 from jaxcopula._structure.probe import Probe
 from jaxcopula._structure.symmetry.detection import find_symmetries
 from jaxcopula._structure.symmetry.folding import Symmetries
@@ -196,15 +202,20 @@ class Planner:
             seen = self.survey(strategy._replace(search=efforts))
             if (peaks := seen.searches[-1].peaks) is None:
                 break
-            counts = [np.isfinite(x.peaks.log_masses).sum() for x in seen.searches if x.peaks]
+            counts = list(map(num_modes, seen.searches))
             is_growing = len(counts) > 1 and counts[-1] > counts[-2]
             rows = thinned_rows(seen.chains)
             if not (is_growing or completeness(peaks, efforts[-1].most_peaks, rows).search_on):
                 break
             efforts = (*efforts, wider)
-        return strategy._replace(search=efforts)
+        strategy = strategy._replace(search=efforts)
+        if self.limits.may_resample and strategy.tempering and strategy.funnel is None:
+            found = self.survey(strategy).searches[-1]
+            if has_several_modes(found) and num_modes(found) <= MOST_SPANNED:
+                return strategy._replace(search=(*efforts, efforts[-1].between_peaks(dimension)))
+        return strategy
 
-    def with_family(self, strategy: Strategy) -> Strategy:
+    def with_family(self, strategy: Strategy, has_edges: bool = False) -> Strategy:
         seen, run = self.survey(strategy), self._run(strategy)
         draws = draw(self.key, seen, strategy, run)
         before = run.cost.num_evaluations
@@ -212,7 +223,7 @@ class Planner:
         def fit_of(family: Family) -> Fit:
             return self.fit_of(strategy._replace(family=family))
 
-        for family, usual in self._known if strategy.tempering is None else ():
+        for family, usual in self._known if strategy.tempering is None and not has_edges else ():
             if misfit(fit_of(family)) < usual + _MOST_EXTRA_MISFIT:
                 return strategy._replace(family=family)
         probe, names = Probe(seen.target), self.posterior.coordinates.names
@@ -220,7 +231,7 @@ class Planner:
             names = tuple(names[index] for index in strategy.funnel.hierarchy.shared)
         evaluated = functools.partial(evaluate_for, None, seen, draws, run)
         choice = FamilyChoice(probe, names, evaluated, fit_of, self.limits.structure)
-        family = choice.choose(draws.chains.shape)
+        family = choice.without_gradients() if has_edges else choice.choose(draws.chains.shape)
         run.cost = run.cost.plus(probe.num_gradients, probe.num_gradients)
         if self.can_decide:
             fit_of(family)

@@ -17,6 +17,7 @@ from jaxcopula._pipeline.neck import UNMEASURED_NECK
 from jaxcopula._pipeline.planning import chains, funnels
 from jaxcopula._pipeline.planning.planner import LEAST_IN_A_NECK, Attempt, Planner
 from jaxcopula._pipeline.strategy import Options
+from jaxcopula._proposals.flow.family import is_small
 from jaxcopula._results.text import LARGE_ERROR
 from jaxcopula._runtime.checks import Check, Findings, Severity
 from jaxcopula._runtime.random import folded_in
@@ -24,6 +25,7 @@ from jaxcopula._sampling.tempering.sampler import Tempering
 from jaxcopula._structure.modes.unvisited import has_several_modes
 
 _MIXTURE_SUFFICES = 0.006  # above this error, the other families are tried
+_MOST_OUTSIDE = 0.1  # of the proposals, beyond the support
 
 LOST_MODE = Check(
     "lost_mode",
@@ -146,16 +148,33 @@ def _sum_modes(planner: Planner, old: Attempt) -> Attempt | None:
 
 
 def _refit(planner: Planner, old: Attempt) -> Attempt | None:
-    """Try the other families on tempered draws, if their mixture is not close."""
-    if old.strategy.family is not None or old.strategy.tempering is None:
+    """Try the other families, if a mixture of tempered draws is not close, or a fit spills over."""
+    has_edges = old.strategy.family is not None
+    if has_edges and not _spills_over(planner, old):
         return None
     error = math.hypot(old.found["posterior_error"], old.found["proposal_error"])
     is_precise = error <= (planner.options.target_error or _MIXTURE_SUFFICES)
     if is_precise and not old.faults() & {"poor_overlap", "draws_mismatch", "missed_mass"}:
         return None
-    new = planner.attempt(planner.with_proposals(planner.with_family(old.strategy)))
+    new = planner.attempt(planner.with_proposals(planner.with_family(old.strategy, has_edges)))
     new = _anneal(planner, new) or new
-    return new if (len(new.faults()), new.error) < (len(old.faults()), old.error) else None
+    is_better = (len(new.faults()), new.error) < (len(old.faults()), old.error)
+    # A gap that the closer fit has shown in the draws is there whichever fit is kept.
+    return new if is_better or (has_edges and new.found["missed_mass"]) else None
+
+
+def _spills_over(planner: Planner, old: Attempt) -> bool:
+    """Say whether sound draws were fitted by a density that lies much outside their support.
+
+    Gradients do not show an edge. A fit to them can match the density at every draw, and so seem
+    close, while most of its mass lies beyond that edge.
+    """
+    return bool(
+        old.found["num_outside_support"] > _MOST_OUTSIDE * old.found["num_proposals"]
+        and old.faults() <= {"poor_overlap"}
+        and planner.limits.annealing
+        and is_small(planner.survey(old.strategy).chains.shape)
+    )
 
 
 def _anneal(planner: Planner, old: Attempt) -> Attempt | None:

@@ -12,6 +12,7 @@ from jaxcopula._structure.probe import Sample
 
 _MEMORY = 8
 _FIRST_RADIUS = 0.5  # short, so that a start beside a narrow peak stays in its basin
+_EVEN_ENOUGH = 0.25, 4.0  # curvatures that a few draws cannot tell from 1
 _TOLERANCE = 1e-4  # of the rise that a Newton step promises
 _SMALLEST_RADIUS = 1e-7
 _STRAGGLERS, _PATIENCE = 0.1, 0.4  # after this share of the steps, a few starts are not waited for
@@ -25,7 +26,7 @@ class Climbs(NamedTuple):
 
 class _State(NamedTuple):
     step: Any
-    here: Sample  # gradients are in units of the scales
+    here: Sample  # gradients are in the metric's units
     moves: Any  # (memory, start, dimension), the latest first
     falls: Any  # of the gradient, along those moves
     stride: Any  # (start,): the inverse curvature in directions that the memory lacks
@@ -34,14 +35,50 @@ class _State(NamedTuple):
     finished: Any
 
 
-def climb(evaluated: Callable[[Any], Sample], starts: Any, scales: Any, max_steps: int) -> Climbs:
-    """`scales` should be about the width of a peak in each coordinate."""
+class Metric(NamedTuple):
+    """Units in which a peak is about one wide, every way."""
+
+    scales: Any  # of each coordinate
+    stretching: Any = None  # a symmetric matrix that then evens out strong correlations
+    shrinking: Any = None  # its inverse
+
+    @classmethod
+    def suited_to(cls, scales: Any, draws: Sample) -> "Metric":
+        """Take the correlations from the gradients, which no second mode inflates."""
+        xp = loops.arrays_for((scales, draws))
+        slopes = xp.where(xp.isfinite(draws.gradients * scales), draws.gradients * scales, 0)
+        sizes = xp.max(xp.abs(slopes), axis=1, keepdims=True)
+        slopes = slopes / xp.maximum(sizes / (3 * xp.median(sizes) + 1e-30), 1)  # steep corners
+        values, vectors = xp.linalg.eigh(xp.nan_to_num(slopes.T @ slopes / len(slopes)))
+        values = xp.maximum(values, 1e-12)
+        # Where the density is flat or straight, only the draws say how far it reaches.
+        reaches = xp.maximum(xp.std((draws.points / scales) @ vectors, axis=0), 1)
+        factors = xp.fmin((xp.clip(values, *_EVEN_ENOUGH) / values) ** 0.5, reaches)
+        return cls(scales, (vectors * factors) @ vectors.T, (vectors / factors) @ vectors.T)
+
+    def offsets(self, moves: Any) -> Any:
+        return _times(moves, self.stretching) * self.scales
+
+    def slopes(self, gradients: Any) -> Any:
+        return _times(gradients * self.scales, self.stretching)
+
+    def gradients(self, slopes: Any) -> Any:
+        return _times(slopes, self.shrinking) / self.scales
+
+
+def _times(rows: Any, matrix: Any) -> Any:
+    return rows if matrix is None else rows @ matrix
+
+
+def climb(
+    evaluated: Callable[[Any], Sample], starts: Any, metric: Metric, max_steps: int
+) -> Climbs:
     first = evaluated(starts)
-    xp = loops.arrays_for((first, scales))
+    xp = loops.arrays_for((first, metric))
 
     def scaled(sample: Sample) -> Sample:
         usable = xp.isfinite(sample.log_densities) & xp.all(xp.isfinite(sample.gradients), axis=1)
-        gradients = xp.where(usable[:, None], sample.gradients * scales, 0)
+        gradients = xp.where(usable[:, None], metric.slopes(sample.gradients), 0)
         return Sample(sample.points, xp.where(usable, sample.log_densities, -xp.inf), gradients)
 
     def step(state: _State) -> _State:
@@ -49,7 +86,7 @@ def climb(evaluated: Callable[[Any], Sample], starts: Any, scales: Any, max_step
         length = xp.max(xp.abs(direction), axis=1)
         share = xp.where(state.finished, 0, xp.minimum(1, state.radius / (length + 1e-30)))
         move = xp.nan_to_num(share[:, None] * direction, posinf=0, neginf=0)
-        there = scaled(evaluated(state.here.points + move * scales))
+        there = scaled(evaluated(state.here.points + metric.offsets(move)))
         return _updated(xp, state, there, move, _dot(xp, direction, state.here.gradients))
 
     def unfinished(state: _State) -> Any:
@@ -63,7 +100,7 @@ def climb(evaluated: Callable[[Any], Sample], starts: Any, scales: Any, max_step
         xp.int32(0), first, memory, memory, 1e6 * ones, _FIRST_RADIUS * ones, lost & ~lost, lost
     )
     state = loops.repeat_while(unfinished, step, state)
-    ends = state.here._replace(gradients=state.here.gradients / scales)
+    ends = state.here._replace(gradients=metric.gradients(state.here.gradients))
     return Climbs(ends, state.arrived, state.step + 1)
 
 

@@ -132,7 +132,7 @@ def find_peaks(
     )
 
     # Climbs end anywhere along a level ridge, whose shape is then wider than the draws are.
-    is_ridge = xp.any(xp.sum((colourings / spread) ** 2, axis=2) > _WIDEST_PEAK**2, axis=1) & usable
+    is_ridge = xp.any(xp.sum((colourings / spread) ** 2, axis=1) > _WIDEST_PEAK**2, axis=1) & usable
     is_level = xp.abs(heights[:, None] - heights) < _SAME_HEIGHT
     same = (peaks.squared_distances(points) < _SAME_PEAK**2) & usable[:, None]
     same |= is_level & is_ridge & is_ridge[:, None]

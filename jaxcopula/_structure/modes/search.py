@@ -10,12 +10,13 @@ from jaxcopula._model.target import Target, evaluate_rows
 from jaxcopula._runtime import loops
 from jaxcopula._runtime.random import normals
 from jaxcopula._structure.modes import starts
-from jaxcopula._structure.modes.climb import Climbs, climb
+from jaxcopula._structure.modes.climb import Climbs, Metric, climb
 from jaxcopula._structure.modes.peaks import Peaks, find_peaks
 from jaxcopula._structure.probe import Sample
 
 MAX_SHAPED_DIMENSION = 256  # beyond this a peak's Hessian, or a mixture, costs too much
 _FEWEST_STARTS, _MOST_START_ELEMENTS = 64, 2**16
+_MOST_BETWEEN, _MOST_BETWEEN_ELEMENTS = 2**16, 2**20
 _MAX_STEPS = 120
 _SMALL_BATCH_DIMENSION = 2000
 
@@ -27,6 +28,7 @@ class Effort(NamedTuple):
     num_screened: int  # points at which the density is evaluated, to choose starts among them
     max_steps: int
     most_peaks: int  # whose shapes are measured
+    num_between: int = 0  # points screened among the peaks of an earlier search
 
     @classmethod
     def first(cls, dimension: int, allowance: int) -> "Effort":
@@ -45,6 +47,11 @@ class Effort(NamedTuple):
         peaks = max(min(count // 4, 512, 8192 // dimension**2), 256 // dimension, 4)
         return Effort(count, max(8 * count, count**2 // 256), _MAX_STEPS, min(peaks, count // 4))
 
+    def between_peaks(self, dimension: int) -> "Effort":
+        """Return a last look, for a narrow peak among wide ones, which few climbs would reach."""
+        count = min(_MOST_BETWEEN, _MOST_BETWEEN_ELEMENTS // dimension)
+        return Effort(_FEWEST_STARTS, 8 * _FEWEST_STARTS, _MAX_STEPS, self.most_peaks, count)
+
 
 class Region(NamedTuple):
     """What is known of where to look."""
@@ -52,6 +59,7 @@ class Region(NamedTuple):
     from_prior: Any  # rows, or None
     given: Any  # rows to climb from besides the others, of which there may be none
     centres: Any  # rows about which distant starts lie, or None for the middle of the draws
+    peaks: Peaks | None = None  # of the search before
 
 
 class Search(NamedTuple):
@@ -91,7 +99,8 @@ def search(
     scales = _scales(spread, near.gradients)
 
     size = max(effort.num_screened, effort.num_starts)
-    noise = xp.asarray(normals(key, effort.num_starts, (size, dimension + 1), rows.dtype))
+    number = effort.num_starts + effort.num_between
+    noise = xp.asarray(normals(key, number, (size, dimension + 1), rows.dtype))
     pool = distant = starts.around(
         noise, centre[None] if region.centres is None else region.centres, spread
     )
@@ -103,22 +112,40 @@ def search(
         chosen.append(starts.along_lines(target, anchor, spread, pool, 2 * share))
         chosen.append(starts.highest(target, pool[2 * share :], 2 * share))
     chosen.append(pool[: effort.num_starts - share * (6 if effort.num_screened else 2)])
-    points = xp.concatenate([*chosen, xp.asarray(region.given, rows.dtype)])
+    chosen.append(xp.asarray(region.given, rows.dtype))
+    num_ordinary = sum(map(len, chosen))
+    if effort.num_between and region.peaks is not None:
+        chosen.append(starts.unexplained(key, target, region.peaks, effort.num_between, 2 * share))
+    points = xp.concatenate(chosen)
 
-    climbs = climb(evaluated, points, scales, effort.max_steps)
-    cost = share + len(points) * (climbs.num_steps + (gather is not None))
+    metric, num_probed = Metric(scales), 0
+    if effort.most_peaks and effort.num_starts >= _FEWEST_STARTS and count >= 4 * dimension:
+        num_probed = min(4 * dimension + 16, count)
+        probed = evaluated(rows[np.arange(num_probed) * count // num_probed])
+        metric = Metric.suited_to(scales, probed)
+    climbs = climb(evaluated, points, metric, effort.max_steps)
+    cost = share + num_probed + len(points) * (climbs.num_steps + (gather is not None))
     reached = climbs.ends.points
     if gather is not None:
         climbs = climbs._replace(ends=evaluated(gather(climbs.ends.points)))
     from_draws = np.arange(len(points)) < share
-    peaks, screened = None, 0
+    peaks, screened = None, effort.num_between
     if effort.num_screened:
-        screened = starts.on_lines(*pool.shape) + len(pool) - 2 * share
+        screened += starts.on_lines(*pool.shape) + len(pool) - 2 * share
     if effort.most_peaks:
         widths = 10 * xp.maximum(spread, xp.median(xp.abs(pool[:512] - centre), axis=0))
         peaks = find_peaks(evaluated, climbs, scales, spread, widths, effort.most_peaks)
         cost += peaks.num_gradients
+        peaks = _counted_once(peaks, num_ordinary)
     return Search(climbs, reached, from_draws, scales, peaks, cost + screened, cost)
+
+
+def _counted_once(peaks: Peaks, num_ordinary: int) -> Peaks:
+    """The later starts were picked from so many points that they say only that a peak is there."""
+    xp = loops.arrays_for(peaks)
+    ordinary, picked = xp.split(peaks.owners, [num_ordinary])
+    is_repeat = xp.any(xp.tril(picked[:, None] == peaks.owners, num_ordinary - 1), axis=1)
+    return peaks._replace(owners=xp.concatenate([ordinary, xp.where(is_repeat, -1, picked)]))
 
 
 def _like(rows: Any, noise: Any, fallback: Any) -> Any:

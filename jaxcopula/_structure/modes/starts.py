@@ -3,14 +3,21 @@
 import math
 from typing import Any
 
+import jax
 import numpy as np
+from jax import Array
 
 from jaxcopula._model.target import Target, evaluate_rows
 from jaxcopula._runtime import loops
+from jaxcopula._runtime.random import normals
+from jaxcopula._structure.modes.peaks import Peaks
 
 _NEAREST, _FARTHEST = 3.0, 100.0  # in the draws' own deviations
 _MAX_LINES = 32
 _FEWEST_ON_A_LINE = 32
+MOST_SPANNED = 16  # peaks
+_SPANNING = 1.5  # times the peaks' own spread
+_DEEPEST_SPANNED = 25.0  # nats of mass below the heaviest
 
 
 def around(noise: Any, centres: Any, spread: Any) -> Any:
@@ -29,6 +36,35 @@ def around(noise: Any, centres: Any, spread: Any) -> Any:
 def highest(target: Target, points: Any, count: int) -> Any:
     heights = _heights(target, points)
     return points[loops.arrays_for(heights).argsort(-heights)[:count]]
+
+
+def unexplained(key: Array, target: Target, peaks: Peaks, size: int, count: int) -> Any:
+    """Return the points, among many that span the peaks, that are highest above their normals.
+
+    A narrow peak shows only in a small basin, whose points are low. But they are far higher than
+    the known peaks would make them.
+    """
+    xp = loops.arrays_for((key, target, peaks))
+    order = xp.argsort(-peaks.log_masses)[:MOST_SPANNED]
+    known = jax.tree.map(lambda x: x[order], peaks._replace(owners=None, num_gradients=None))
+    is_used = known.log_masses > known.log_masses[0] - _DEEPEST_SPANNED
+    shares = is_used.astype(known.points.dtype) / xp.sum(is_used, dtype=known.points.dtype)
+    centre, dimension = shares @ known.points, known.points.shape[1]
+    offsets = shares[:, None] ** 0.5 * (known.points - centre)
+    # In the directions that the peaks do not span, go up to as far, in the heaviest one's shape.
+    reach = xp.linalg.norm(offsets @ known.whitenings[0]) / dimension**0.5
+    noise = xp.asarray(normals(key, 0, (size, len(order) + dimension), centre.dtype))
+    radii = reach * np.linspace(0, 1, size, dtype=centre.dtype)[:, None]
+    points = centre + _SPANNING * noise[:, dimension:] @ offsets
+    points += radii * noise[:, :dimension] @ known.colourings[0]
+
+    def explained(known: Peaks, points: Any) -> Any:
+        heights = known.log_densities[:, None] - known.squared_distances(points) / 2
+        return xp.max(xp.where(is_used[:, None], heights, -np.inf), axis=0)
+
+    top = xp.max(xp.where(is_used, known.log_densities, -np.inf)) + dimension
+    depths = top - loops.in_chunks(explained, known, points, 4096)
+    return points[xp.argsort((top - _heights(target, points)) / depths)[:count]]
 
 
 def along_lines(target: Target, anchor: Any, spread: Any, pool: Any, count: int) -> Any:

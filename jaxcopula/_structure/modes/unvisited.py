@@ -63,6 +63,10 @@ def unvisited_modes(
     return mass, points[xp.argmax(xp.where(is_new, ranks, -np.inf))]
 
 
+def num_modes(found: Search) -> int:
+    return 0 if found.peaks is None else int(np.isfinite(found.peaks.log_masses).sum())
+
+
 @np.errstate(all="ignore")
 def has_several_modes(found: Search) -> Any:
     """Say whether the draws climb to more than one peak, or more than one has mass."""

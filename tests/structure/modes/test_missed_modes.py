@@ -211,3 +211,26 @@ def test_a_mirror_that_the_support_cuts_is_not_counted():
     draws[..., 0] = -5 - special.ndtri(special.ndtr(draws[..., 0]) * special.ndtr(-1))
     result = warned("The chains missed", jc.from_draws(log_density, draws, 2))
     assert_right(result, np.log(special.ndtr(-1) + special.ndtr(5)))
+
+
+def test_a_narrow_mode_among_wide_ones_is_measured_but_warns_of_others():
+    """Its basin is too small for the climbs. So it was nearly missed, and others may have been."""
+    centres = np.array([[0.0, 0, 0], [30, 10, 0], [10, -20, 10], [16, -2, 12]])
+    modes = {"masses": (0.2, 0.3, 0.2, 0.3), "scales": (1.5, 1.2, 1.4, 0.12), "centres": centres}
+    result = warned("others may hide", posterior([0, 0, 0, 0], **modes))
+    assert_flagged(result, "unfinished_search")
+    assert result.log_evidence == pytest.approx(0, abs=0.01)
+    assert_right(warned("missed about", posterior([0, 0, 0, 0], **modes, starts=centres)), 0)
+
+
+def test_a_mode_is_found_however_strongly_the_parameters_are_correlated():
+    rng = np.random.default_rng(0)
+    turn = np.linalg.qr(rng.normal(size=(12, 12)))[0]
+    whitening = turn * np.geomspace(1, 3000, 12)
+
+    def log_density(x):
+        return two_normals(x @ whitening, np.outer([0, 5], np.ones(12)), np.ones(2), np.zeros(2))
+
+    draws = rng.normal(size=(4, 500, 12)) @ np.linalg.inv(whitening)
+    result = warned("missed about", jc.from_draws(log_density, draws, 2))
+    assert_right(result, np.log(2) - np.linalg.slogdet(whitening)[1])
