@@ -50,6 +50,7 @@ class Fit(NamedTuple):
     flows: tuple[Any, ...] = ()  # for each half, padded, if both halves were fitted
     shared: Any = ()  # the parameters that the others depend on
     num_gradients: int = 0  # beyond those at the draws
+    free_axes: Any = None  # in which its margins take any shape, so that they can copy a cut
 
     @property
     def samplers(self) -> tuple[Any, ...]:

@@ -52,3 +52,23 @@ def test_a_later_finding_cannot_clear_a_flag():
     check = Check("fault", "A fault.")
     assert not (check.fires(np.True_) | check.fires(np.False_)).is_reliable()
     assert not jax.jit(lambda x: (check.fires(x) | check.fires(~x)).is_reliable())(True)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_thin_slice_that_the_draws_lack_is_flagged(seed):
+    draws = np.random.default_rng(seed).uniform(0.04 * (np.arange(12) == 0), 1, SHAPE)
+    posterior = jc.from_draws(lambda x: jnp.sum(stats.uniform.logpdf(x)), draws, 2)
+    result = estimate_quietly("evidence", posterior)
+    assert_flagged(result, "missed_mass")
+    assert result.diagnostics["mass_beyond"] == pytest.approx(0.04, abs=0.015)
+
+
+def test_sound_draws_from_a_slanted_cone_are_not_flagged():
+    """A flow matches this density at every draw, with nearly all of its own mass outside."""
+    rng = np.random.default_rng(0)
+    mixing = np.eye(12) + 0.3 * rng.normal(size=(12, 12))
+    draws, inverse = rng.exponential(size=SHAPE) @ mixing, np.linalg.inv(mixing)
+    posterior = jc.from_draws(lambda x: jnp.sum(stats.expon.logpdf(x @ inverse)), draws, 2)
+    result = jc.evidence(KEY, posterior)
+    assert_right(result, np.linalg.slogdet(mixing)[1])
+    assert result.std_error < 0.04

@@ -8,6 +8,7 @@ from jaxcopula._pipeline.audit.draws import (
     audit_slope,
     audit_unused_draws,
 )
+from jaxcopula._pipeline.audit.ends import audit_ends
 from jaxcopula._pipeline.audit.modes import check_missed, check_modes
 from jaxcopula._pipeline.audit.tails import audit_tails
 from jaxcopula._pipeline.strategy import Strategy
@@ -35,6 +36,9 @@ def audit(
     std_error, evaluations, gradients = verdict.std_error, strategy.num_audited, 0
     unvisited = xp.minimum(findings.values.get("unvisited_share", 0), 0.01)
     std_error = xp.hypot(xp.asarray(std_error), unvisited).astype(std_error.dtype)
+    if fit.free_axes is not None:
+        found, count = audit_ends(seen.target, evaluated, fit.free_axes, findings)
+        findings, evaluations = findings | found, evaluations + count
     if seen.folding is not None:
         peaks = seen.searches[0].reached if seen.searches else xp.asarray(seen.chains)[0, :0]
         found, bias, count = seen.folding.test(seen.model.target, seen.chains, peaks)

@@ -23,7 +23,7 @@ _MOST_AXES, _AXES_IF_MORE = 256, 16
 _THIN = (1.5, 3.0, 10.0, 30.0, 100.0, 1000.0)  # the posterior's density, over the fit's
 _NUM_BRIDGED = 3  # of those, at which the proposals still outweigh the draws in the bridge
 _MOST_FROM_A_POINT = 0.003  # of the evidence, so that no lucky point raises the alarm
-_MOST_BEYOND, _MOST_STANDARD_ERRORS = 0.01, 4.0
+MOST_BEYOND, _MOST_STANDARD_ERRORS = 0.01, 4.0
 
 MISSED_MASS = Check(
     "missed_mass",
@@ -110,8 +110,8 @@ def _measured(
     # Draws that are sound would scatter about the mass itself, even if none has reached it.
     scatter = draw_variance + jnp.maximum(near, 0) * draw_variance[0] / (seen[0] + 1e-3)
     noise = jnp.sqrt(near_variance + scatter + near.clip(0) / is_thin[..., 0].size)
-    is_short = (near > _MOST_STANDARD_ERRORS * noise) & (near > _MOST_BEYOND)
+    is_short = (near > _MOST_STANDARD_ERRORS * noise) & (near > MOST_BEYOND)
     bias = jnp.maximum(far - jnp.sqrt(far_variance), near - 2 * noise)[_NUM_BRIDGED:].max().clip(0)
-    flag = jnp.any(is_short) | (bias > jnp.maximum(_MOST_BEYOND, 2 * std_error))
+    flag = jnp.any(is_short) | (bias > jnp.maximum(MOST_BEYOND, 2 * std_error))
     beyond = jnp.maximum(bias, jnp.max(jnp.where(is_short, near - 2 * noise, 0)))
     return beyond, jnp.hypot(std_error, bias), flag

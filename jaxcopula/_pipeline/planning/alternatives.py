@@ -50,7 +50,8 @@ class _Fitted(NamedTuple):
 
     def fit(self, target: Target, draws: Evaluated) -> Fit:
         if not self.earlier.flows:
-            return scored(self.earlier.density, draws)._replace(shared=self.earlier.shared)
+            ratios = scored(self.earlier.density, draws).ratios
+            return self.earlier._replace(ratios=ratios, num_gradients=0)
         rows, values = (np.asarray(rows_by_half(np.asarray(x), 2)) for x in draws[:2])
         spare = len(self.earlier.flows[0].network.frame.centre) - rows.shape[-1]
         rows = np.pad(rows, ((0, 0), (0, 0), (0, spare)))

@@ -54,7 +54,8 @@ class CurvedFamily(NamedTuple):
         margins = fit_margins(residuals)
         scores = whitened(margins, sample._replace(points=residuals)).points
         chain = Chain((*steps, margins, Dense.of(_correlation_root(scores))))
-        return scored(on_device(Transport(chain, sample.points[0]), dtype), draws)
+        fit = scored(on_device(Transport(chain, sample.points[0]), dtype), draws)
+        return fit._replace(free_axes=self.axes.whitening)
 
     def _standardised(self, points: Any) -> tuple[list[Step], Any]:
         xp = loops.arrays_for(points)

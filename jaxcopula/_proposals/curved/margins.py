@@ -21,6 +21,8 @@ _NUM_ITERATIONS = 40
 _MAX_ROWS = 4000
 # Wider and wider components of little weight, for the tails that the draws have not reached.
 _GUARD_SCALES = np.array([1.0, 10.0, 100.0])
+_END_SCALES = np.array([0.1, 0.5])  # in widths of the bulk
+_END_SHARE = 0.2  # of the weight of the draws that lie within the first of those from an end
 
 
 class _Mixture(NamedTuple):
@@ -77,6 +79,7 @@ def _fitted(columns: Any, start: _Mixture) -> tuple[Array, Array]:
         # In heavy tails the range is vast, so one more guard has the width of the bulk.
         bulk = x[9 * len(x) // 10] - x[len(x) // 10]
         wide = jax.tree.map(jnp.append, wide, _Mixture(2 / len(x), x[len(x) // 2], 2 * bulk))
+        wide = jax.tree.map(jnp.append, wide, _past_the_ends(x, bulk))
         knots = jnp.asarray(KNOT_SCORES, x.dtype)
         quantiles, slopes = _tabulate(knots, jax.tree.map(jnp.append, mixture, wide))
         mixed = gain > 3 * len(first.weights)
@@ -84,6 +87,16 @@ def _fitted(columns: Any, start: _Mixture) -> tuple[Array, Array]:
 
     quantiles, slopes = jax.lax.map(one_margin, (columns, start))
     return quantiles.T, slopes.T
+
+
+def _past_the_ends(x: Array, bulk: Array) -> _Mixture:
+    """Sorted draws that stop abruptly may lack a tail, so the margin goes on past them."""
+    ends, scales = (
+        jnp.tile(x[np.array([0, -1])], 2),
+        bulk * np.repeat(_END_SCALES, 2).astype(x.dtype),
+    )
+    crowding = jnp.mean(jnp.abs(x - ends[:, None]) <= scales[0], axis=1, dtype=x.dtype)
+    return _Mixture(_END_SHARE * crowding, ends, scales)
 
 
 def _tabulate(knots: Array, mixture: _Mixture) -> tuple[Array, Array]:
