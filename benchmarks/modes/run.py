@@ -39,19 +39,19 @@ def estimate(name: str, seed: int, from_chains: bool) -> dict[str, Any]:
     }
 
 
-def ours(name: str, step: str) -> None:
-    for seed in range(NUM_SEEDS):
+def ours(name: str, step: str, num_seeds: int) -> None:
+    for seed in range(num_seeds):
         remembered(
             name, f"{step}.{seed}", functools.partial(estimate, name, seed, step == "chains")
         )
 
 
-def peer(name: str, label: str) -> None:
+def peer(name: str, label: str, num_seeds: int) -> None:
     budget = max(run["evaluations"] for run in stored(name, "prior"))
     size = FIXED_SIZES.get(label) or remembered(
         name, f"{label}.size", lambda: size_for(PEERS[label], problem(name), budget)
     )
-    for seed in range(NUM_SEEDS):
+    for seed in range(num_seeds):
         remembered(
             name, f"{label}.{seed}", lambda x=seed: PEERS[label](x, problem(name), size)._asdict()
         )
@@ -111,6 +111,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--steps", nargs="*", choices=steps, default=steps[:2])
+    parser.add_argument("--seeds", type=int, choices=range(1, NUM_SEEDS + 1), default=NUM_SEEDS)
     parser.add_argument("--again", action="store_true", help="forget the results of these steps")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
@@ -119,6 +120,6 @@ def main() -> None:
         for step in options.steps:
             for seed in range(NUM_SEEDS * options.again):
                 path_of(name, f"{step}.{seed}.json").unlink(missing_ok=True)
-            (peer if step in PEERS else ours)(name, step)
+            (peer if step in PEERS else ours)(name, step, options.seeds)
         jax.clear_caches()
     print(report(options.problems))

@@ -21,7 +21,7 @@ import numpy as np
 
 import jaxcopula as jc
 from benchmarks.accuracy_report import markdown
-from benchmarks.store import Store, is_wrong, summary
+from benchmarks.store import FOLDER, Store, is_wrong, summary
 from benchmarks.stress import draws, shapes
 from benchmarks.stress.case import Case
 
@@ -90,6 +90,7 @@ def main() -> None:
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", jc.EvidenceWarning)
+    jc.keep_compilations(FOLDER / "compilations")  # which would take most of the time
 
     store, outcomes = Store(f"stress/{_version()}"), []
     seeds = options.seeds or range(options.first_seed, options.first_seed + options.runs)
