@@ -108,6 +108,8 @@ def _way_to_improve(result: Any) -> str:
     sizes = {key: float(result.diagnostics.get(key, 0)) for key in remedies}
     largest = max(sizes, key=lambda key: sizes[key])
     if 2 * sizes[largest] < result.std_error:
+        if result.diagnostics.get("followed_neck"):  # its correction has an error of its own
+            return "for a smaller error, set target_error"
         return "the error is mostly rounding"
     return f"for a smaller error, {remedies[largest]}"
 
