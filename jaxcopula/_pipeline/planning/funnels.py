@@ -21,6 +21,8 @@ _ROWS_JUDGED, _ROW_ELEMENTS = 512, 2**22
 _STEEPER = 0.3  # in the log of the squared gradient
 _DEPTHS = 3.5 * np.array([[0, -1, -2, -3], [0, 1, 2, 3]])  # on the log scale
 _STEEPEST_PRIOR = 3.5  # the power of a scale at which its prior closes the neck
+_LONG_NECK = 2.0  # on the log scale, from the middle of the draws to their end
+_MOST_LEFT_OUT = 0.0075  # of the mass
 _CORRECTION_GOAL, _CORRECTION_DRAWS, _CORRECTION_GRADIENTS = 0.003, 2048, 2_000_000
 
 
@@ -32,6 +34,7 @@ class Suspect(NamedTuple):
     is_bottomless: bool  # whether the density keeps rising as some scale shrinks
     is_open: bool  # whether the prior lets mass far down there, as a half-normal scale does
     share_missed: float  # roughly, by the rows, if they are draws from the posterior
+    is_hidden: bool  # whether an estimate from them would lack too much of the neck
 
 
 def _steepens_upward(probe: Probe, rows: np.ndarray) -> bool:
@@ -59,9 +62,9 @@ def examine(probe: Probe, posterior: Posterior, draws: Any, is_suspected: bool) 
 
     moved = centre + _DEPTHS[..., None, None] * np.eye(len(centre))
     volumes, heights, converged, _ = profile_at(collapsed, moved)
-    narrows = np.diff(volumes, axis=1) < -1
-    deeper = narrows & (np.diff(heights, axis=1) > -1) & converged[:, 1:]
-    if not (is_suspected or deeper[:, 0].any()):
+    rises = (np.diff(volumes, axis=1) < -1) & (np.diff(heights, axis=1) > -1)
+    deeper = rises & converged[:, 1:]
+    if not (is_suspected or rises[:, 0].any()):
         return None
     is_normal = has_normal_latents(collapsed, shared)
     limits = rounding_limits(
@@ -73,6 +76,13 @@ def examine(probe: Probe, posterior: Posterior, draws: Any, is_suspected: bool) 
         bool(np.any(x[:, 2] | (x[:, 1] & ~converged[:, 3]) | (x[:, 0] & np.isfinite(limits))))
         for x in (deeper, opens)
     )
+    # At a kink, as in a lasso, Newton's method fails, and only the draws show how long the neck is.
+    is_neck = rises[:, 0] & (np.diff(heights + volumes / 2, axis=1)[:, 0] > 0)
+    lengths = np.abs(np.quantile(shared, [0.001, 0.999], axis=0) - centre)
+    is_unmeasurable = bool(
+        np.any(is_neck & ~converged[:, 1:3].all(axis=1) & (lengths > _LONG_NECK))
+    )
+    is_bottomless |= is_unmeasurable
     if not (is_suspected or is_bottomless):
         return None
     is_scale = np.any(np.abs(volumes[:, 1] - volumes[:, 0]) > 1, axis=0)
@@ -93,7 +103,8 @@ def examine(probe: Probe, posterior: Posterior, draws: Any, is_suspected: bool) 
         _CORRECTION_GRADIENTS,
     )
     missed = share_beyond(collapsed, shared, np.flatnonzero(is_scale), limits)
-    return Suspect(funnel, bool(has_one_mode), is_bottomless, is_open, missed)
+    is_hidden = is_unmeasurable or (is_bottomless and missed > _MOST_LEFT_OUT)
+    return Suspect(funnel, bool(has_one_mode), is_bottomless, is_open, missed, is_hidden)
 
 
 def _thinned(draws: Any) -> np.ndarray:

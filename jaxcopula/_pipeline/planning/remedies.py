@@ -86,13 +86,12 @@ def _follow_neck(planner: Planner, old: Attempt) -> Attempt | None:
     if suspect is None:
         return None
     matters = suspect.share_missed > LEAST_IN_A_NECK or (is_poor and suspect.is_bottomless)
-    if suspect.has_one_mode and matters:
+    if suspect.has_one_mode and (matters or suspect.is_hidden):
         new = planner.attempt(planner.collapsing(suspect.funnel))
         new = _refit(planner, new) or new
         if not new.faults() or (old.faults() and suspect.is_bottomless):
             return new
-    is_hidden = suspect.is_bottomless and suspect.share_missed > 5 * LEAST_IN_A_NECK
-    planner.notes |= UNMEASURED_NECK.fires(np.bool_(is_hidden))
+    planner.notes |= UNMEASURED_NECK.fires(np.bool_(suspect.is_hidden))
     return None
 
 

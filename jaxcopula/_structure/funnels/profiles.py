@@ -40,8 +40,10 @@ def profile_at(collapsed: Collapsed, shared: np.ndarray) -> Profile:
             x.reshape(3, len(shared), *x.shape[1:]) for x in (points, values, gradients)
         )
         steps = points[2] - points[1]
-        rises = np.sum(np.where(steps == 0, 0, steps * (gradients[1] + gradients[2]) / 2), axis=1)
-        gaps = np.abs(values[2] - values[1] - rises) - 16 * np.spacing(np.abs(values[0]))
+        # Even across a kink, each variable's rise is between those that its two slopes would give.
+        slopes = np.where(steps == 0, 0, steps * gradients[1:])
+        rise, rounding = values[2] - values[1], 16 * np.spacing(np.abs(values[0]))
+        gaps = np.maximum(rise - slopes.max(0).sum(1), slopes.min(0).sum(1) - rise) - rounding
         volumes = -np.sum(np.log(fitted.factor.pivots), axis=0) / 2
         return Profile(
             volumes, values[0], fitted.converged, np.where(fitted.converged, gaps, np.nan)

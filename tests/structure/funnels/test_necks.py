@@ -235,3 +235,29 @@ def test_a_neck_ends_where_rounding_swamps_the_density(wide):
         assert_right(result, 0)
     else:
         assert_flagged(result, "rounded_neck")
+
+
+@pytest.mark.slow
+def test_a_neck_of_kinked_effects_is_flagged_and_the_other_form_is_right():
+    """A lasso. The sum of a normal and a Laplace variable has a closed form."""
+    y, laplace = np.array([-1.5, -1.0, -0.2, 0.4, 1.2, 2.2]), jax.scipy.stats.laplace.logpdf
+
+    def posterior(is_centred):
+        def log_density(x):
+            effects = x[1:] if is_centred else jnp.exp(x[0]) * x[1:]
+            prior = laplace(x[1:], 0, jnp.exp(is_centred * x[0]))
+            return half_normals(x[0]) + jnp.sum(prior + norm.logpdf(y, effects))
+
+        def sample_prior(key):
+            scale = jnp.abs(jax.random.normal(jax.random.fold_in(key, 1)))
+            return jnp.append(jnp.log(scale), scale**is_centred * jax.random.laplace(key, (6,)))
+
+        return jc.from_logdensity(log_density, np.ones(7), prior_sampler=sample_prior)
+
+    logs, step = np.linspace(-9, 2, 1101, retstep=True)
+    rates = np.exp(-logs)[:, None]
+    terms = stats.norm.pdf(y) * rates * np.sqrt(np.pi / 8)
+    terms *= special.erfcx((rates - y) / 2**0.5) + special.erfcx((rates + y) / 2**0.5)
+    truth = np.log(step * stats.halfnorm.pdf(np.exp(logs)) * np.exp(logs) @ np.prod(terms, axis=1))
+    assert_flagged(estimate_quietly("evidence", posterior(True)), "unmeasured_neck")
+    assert_right(jc.evidence(KEY, posterior(False)), truth)
