@@ -7,7 +7,7 @@ import numpy as np
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._pipeline.neck import Funnel
 from jaxcopula._structure.description import list_sites
-from jaxcopula._structure.funnels.collapsed import collapse
+from jaxcopula._structure.funnels.collapsed import collapse, collapse_roughly
 from jaxcopula._structure.funnels.detection import find_hierarchy
 from jaxcopula._structure.funnels.profiles import (
     has_normal_latents,
@@ -55,17 +55,21 @@ def examine(probe: Probe, posterior: Posterior, draws: Any, is_suspected: bool) 
     is_suspected = is_suspected or _steepens_upward(probe, rows)
     if (hierarchy := find_hierarchy(probe, names, rows, needs_scale=not is_suspected)) is None:
         return None
-    collapsed, has_one_mode = collapse(posterior.target, hierarchy, rows)
     shared = np.asarray(draws).reshape(-1, len(names))[:, hierarchy.shared]
     shared = shared[np.isfinite(shared).all(axis=1)]
     centre = np.median(shared, axis=0)
 
     moved = centre + _DEPTHS[..., None, None] * np.eye(len(centre))
+    if not is_suspected:
+        rough = profile_at(collapse_roughly(posterior.target, hierarchy, rows), moved[:, :2])
+        # In a neck the density gains what the volume loses, but for the prior of the scale.
+        losses, gains = -np.diff(rough.volumes, axis=1), np.diff(rough.heights, axis=1)
+        if not np.any((losses > 1) & (gains > losses / 2 - _DEPTHS[1, 1])):
+            return None
+    collapsed, has_one_mode = collapse(posterior.target, hierarchy, rows)
     volumes, heights, converged, _ = profile_at(collapsed, moved)
     rises = (np.diff(volumes, axis=1) < -1) & (np.diff(heights, axis=1) > -1)
     deeper = rises & converged[:, 1:]
-    if not (is_suspected or rises[:, 0].any()):
-        return None
     is_normal = has_normal_latents(collapsed, shared)
     limits = rounding_limits(
         collapsed, centre, np.flatnonzero(deeper[:, 0].any(axis=0) & (not is_normal))

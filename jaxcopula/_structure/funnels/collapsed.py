@@ -21,6 +21,7 @@ from jaxcopula._structure.funnels.conditional import Conditionals, Hierarchy, fi
 
 # Each point of a chunk waits for the slowest, so chunks are small.
 _MOST_POINTS, _MOST_ELEMENTS, _ROWS_A_LAUNCH = 32, 2**16, 256
+_ROUGH_STEPS = 3
 
 
 @pytree_dataclass
@@ -33,6 +34,7 @@ class Collapsed(DerivedTarget):
     widths: Array
     limits: Any = None  # (2, shared): below and above these, rounding swamps the density
     is_normal: bool = static_field(default=False)
+    num_steps: int | None = static_field(default=None)  # of Newton's method, if it is cut short
 
     @property
     def chunk_size(self) -> int:
@@ -40,9 +42,8 @@ class Collapsed(DerivedTarget):
         return min(_MOST_POINTS, 1 << max((_MOST_ELEMENTS // elements).bit_length() - 1, 2))
 
     def conditionals(self, shared: Any) -> Conditionals:
-        return fit_conditionals(
-            self.whole, self.hierarchy, shared, self.means, self.widths, self.is_normal
-        )
+        start = self.means, self.widths, self.is_normal, self.num_steps
+        return fit_conditionals(self.whole, self.hierarchy, shared, *start)
 
     def evaluate(self, rows: Any, with_gradients: bool) -> tuple[Any, Any]:
         # Gradients add little to the cost of Newton's method, and one program then serves all.
@@ -104,6 +105,15 @@ def robust_spread(rows: Any) -> Any:
     return xp.nanmedian(xp.abs(rows - xp.nanmedian(rows, axis=0)), axis=0) + 1e-30
 
 
+def collapse_roughly(target: Target, hierarchy: Hierarchy, rows: Any) -> Collapsed:
+    """Take a few of Newton's steps from the middle of the rows, in which NaN is ignored."""
+    xp = loops.arrays_for((target, hierarchy, rows))
+    centre, latent = xp.nanmedian(rows, axis=0), xp.asarray(hierarchy.latent)
+    widths = xp.maximum(xp.minimum(robust_spread(rows), 1), 1e-3 * xp.abs(centre))
+    start = centre[latent, None], widths[latent, None]
+    return Collapsed(target, jax.device_put(hierarchy), *start, num_steps=_ROUGH_STEPS)
+
+
 @np.errstate(all="ignore")
 def collapse(
     target: Target, hierarchy: Hierarchy, rows: Any, limits: Any = None, is_normal: bool = False
@@ -117,9 +127,8 @@ def collapse(
     rows = xp.asarray(rows)
     rows = xp.where(xp.isfinite(rows), rows, xp.nan)
     centre, shared, latent = xp.nanmedian(rows, axis=0), *map(xp.asarray, hierarchy[:2])
-    widths = xp.maximum(xp.minimum(robust_spread(rows), 1), 1e-3 * xp.abs(centre))[latent, None]
-    hierarchy = jax.device_put(hierarchy)
-    first = Collapsed(target, hierarchy, centre[latent, None], widths)
+    first = collapse_roughly(target, hierarchy, rows)
+    hierarchy, widths = first.hierarchy, first.widths
     size = max(first.chunk_size, 16)
     offsets = xp.nan_to_num(rows[np.arange(size) * len(rows) // size] - centre)
     reaches = np.resize([0, 0.3, -0.3, 1, -1, 3, -3, 1], size).astype(rows.dtype)

@@ -97,10 +97,12 @@ def fit_conditionals(
     means: Array,
     widths: Array,
     is_normal: bool = False,
+    num_steps: int | None = None,
 ) -> Conditionals:
     """Fit at (point, shared) values, from (latent, point or 1) guesses at the means and widths.
 
-    If the conditional density is known to be normal, one step is exact.
+    If the conditional density is known to be normal, one step is exact. With `num_steps` the fit is
+    rough: it takes just that many.
     """
 
     def step(state: _Newton) -> _Newton:
@@ -110,6 +112,8 @@ def fit_conditionals(
         return ~loops.arrays_for(state.finished).asarray(state.finished).all()
 
     first = _begin(hierarchy, shared, means, widths)
+    if num_steps is not None:
+        return loops.repeat(num_steps, step, first).best
     if not is_normal:
         return loops.repeat_while(unfinished, step, first).best
     fitted = step(first).best
