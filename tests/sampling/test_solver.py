@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from scipy.signal import lfilter
 from scipy.special import expit
 
-from jaxcopula._sampling.bridge.solver import LogRatios, solve
+from jaxcopula._sampling.bridge.solver import LogRatios, _effective_size, solve
 
 solve_compiled = jax.jit(solve)
 
@@ -56,3 +56,9 @@ def test_a_draw_where_the_fit_underflows_is_harmless():
     before = float(solve_compiled(given_ratios).log_evidence)
     given_ratios.draws[0, 0, 0] = np.inf
     assert solve_compiled(given_ratios).log_evidence == pytest.approx(before, abs=2e-3)
+
+
+def test_the_rounding_of_an_exact_fit_is_not_taken_for_autocorrelation():
+    """In float32, chains may differ by a step of rounding, and by nothing else."""
+    steps = np.finfo(np.float32).eps * np.array([0, 2], np.float32)[:, None]
+    assert _effective_size(np.broadcast_to(1 + steps, (2, 2, 1000)))[0] > 3000

@@ -113,7 +113,10 @@ def _effective_size(terms: Array) -> tuple[Array, Array]:
     # Halves have different densities, whose terms may rightly differ in level.
     chains = (terms - jnp.mean(terms, axis=(1, 2), keepdims=True)).reshape(-1, terms.shape[-1])
     variance = variance_of_mean(chains)
-    size = jnp.where(variance > 0, jnp.mean(chains**2) / variance, terms.size)
+    # Where a fit is exact, the terms differ by rounding, whose pattern says nothing of the chains.
+    rounding = (4 * jnp.finfo(terms.dtype).eps) ** 2
+    size = (jnp.mean(chains**2) + terms.size * rounding) / (variance + rounding)
+    size = jnp.where(jnp.isnan(size), terms.size, size)
     return jnp.clip(size, 1, terms.size), variance
 
 
