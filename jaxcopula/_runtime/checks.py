@@ -100,11 +100,13 @@ class Findings:
         return [check.message.format_map(fields) for check in fired]
 
 
-def raise_if_unusable(findings: Findings, names: Sequence[str]) -> None:
+def raise_if_unusable(
+    findings: Findings, names: Sequence[str], kind: type[ValueError] = ValueError
+) -> None:
     """On concrete values, turn the first unusable finding into a `ValueError`."""
     if is_concrete(findings):
         for message in findings.messages(names, Severity.UNUSABLE):
-            raise ValueError(message)
+            raise kind(message)
 
 
 def warn(message: str) -> None:

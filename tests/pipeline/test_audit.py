@@ -7,6 +7,7 @@ import pytest
 from jax.scipy import stats
 
 import jaxcopula as jc
+from benchmarks.stress.run import case
 from jaxcopula._runtime.checks import Check
 from tests.problems import KEY, assert_flagged, assert_right, estimate_quietly
 
@@ -72,3 +73,24 @@ def test_sound_draws_from_a_slanted_cone_are_not_flagged():
     result = jc.evidence(KEY, posterior)
     assert_right(result, np.linalg.slogdet(mixing)[1])
     assert result.std_error < 0.04
+
+
+@pytest.mark.slow
+def test_a_second_estimate_that_shows_a_cut_is_not_discarded():
+    """Of two skewed modes, one lacks a tail. The first fit copies the cut, and looks sound."""
+    chosen = case(20113)
+    result = estimate_quietly("evidence", chosen.build(), jax.random.key(20113))
+    assert_flagged(result, "draws_mismatch", "missed_mass")
+    assert result.log_evidence == pytest.approx(chosen.truth, abs=0.02)
+
+
+@pytest.mark.slow
+def test_the_error_allows_for_heavy_tails_that_tempering_hardly_reaches():
+    chosen = case(20159)  # five mixed Cauchy variables, with no draws
+    assert_right(jc.evidence(jax.random.key(20159), chosen.build()), chosen.truth)
+
+
+def test_a_support_too_thin_to_temper_is_no_error():
+    chosen = case(20642)  # sound draws from a slanted cone, whose edges pass for peaks
+    result = estimate_quietly("evidence", chosen.build(), jax.random.key(20642))
+    assert abs(result.log_evidence - chosen.truth) < 4 * result.std_error

@@ -10,7 +10,7 @@ from jaxcopula._pipeline.audit.draws import (
 )
 from jaxcopula._pipeline.audit.ends import audit_ends
 from jaxcopula._pipeline.audit.modes import check_missed, check_modes
-from jaxcopula._pipeline.audit.tails import audit_tails
+from jaxcopula._pipeline.audit.tails import audit_tails, unvouched_error
 from jaxcopula._pipeline.strategy import Strategy
 from jaxcopula._pipeline.survey import Survey
 from jaxcopula._proposals.family import Evaluated, Fit
@@ -36,6 +36,8 @@ def audit(
     std_error, evaluations, gradients = verdict.std_error, strategy.num_audited, 0
     unvisited = xp.minimum(findings.values.get("unvisited_share", 0), 0.01)
     std_error = xp.hypot(xp.asarray(std_error), unvisited).astype(std_error.dtype)
+    if strategy.tempering is not None and strategy.tempering.sizes.is_thorough:
+        std_error = xp.hypot(std_error, unvouched_error(findings))
     if fit.free_axes is not None:
         found, count = audit_ends(seen.target, evaluated, fit.free_axes, findings)
         findings, evaluations = findings | found, evaluations + count

@@ -4,6 +4,9 @@ A bridge leaves that region to the draws, so a fit that copies a gap in them hid
 Importance weights do not depend on the draws, and measure the region again.
 """
 
+import math
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,7 +14,7 @@ from jax import Array
 from jaxcopula._model.target import Target, evaluate_rows
 from jaxcopula._proposals.family import Fit
 from jaxcopula._runtime import loops
-from jaxcopula._runtime.checks import Check
+from jaxcopula._runtime.checks import Check, Findings
 from jaxcopula._runtime.numerics.chains import variance_of_mean
 from jaxcopula._runtime.random import uniforms
 from jaxcopula._runtime.staging import interpretable
@@ -64,6 +67,16 @@ def audit_tails(key: Array, target: Target, fit: Fit, verdict: Verdict, count: i
     total = xp.asarray(found["num_proposals"]) + count
     findings = verdict.findings | MISSED_MASS.fires(flag, mass_beyond=beyond, num_proposals=total)
     return Verdict(verdict.log_evidence, std_error, findings)
+
+
+def unvouched_error(found: Findings) -> Any:
+    """Return half of the share of the draws that lie where the proposals no longer outweigh them.
+
+    Tempered particles mix by jumps from a fit, so they are too few in such tails, by about as many.
+    """
+    xp = loops.arrays_for(found)
+    ratios = xp.asarray(found.values["posterior_log_ratios"])
+    return xp.mean(ratios > math.log(_THIN[_NUM_BRIDGED]), dtype=ratios.dtype) / 2
 
 
 @interpretable

@@ -21,6 +21,7 @@ _ROWS_JUDGED, _ROW_ELEMENTS = 512, 2**22
 _STEEPER = 0.3  # in the log of the squared gradient
 _DEPTHS = 3.5 * np.array([[0, -1, -2, -3], [0, 1, 2, 3]])  # on the log scale
 _STEEPEST_PRIOR = 3.5  # the power of a scale at which its prior closes the neck
+_HIGHEST_PEAK = 1.5  # above the draws, for each parameter: a normal has a half, and a kink 1
 _LONG_NECK = 2.0  # on the log scale, from the middle of the draws to their end
 _MOST_LEFT_OUT = 0.0075  # of the mass
 _CORRECTION_GOAL, _CORRECTION_DRAWS, _CORRECTION_GRADIENTS = 0.003, 2048, 2_000_000
@@ -81,7 +82,10 @@ def examine(probe: Probe, posterior: Posterior, draws: Any, is_suspected: bool) 
         for x in (deeper, opens)
     )
     # At a kink, as in a lasso, Newton's method fails, and only the draws show how long the neck is.
-    is_neck = rises[:, 0] & (np.diff(heights + volumes / 2, axis=1)[:, 0] > 0)
+    top = np.median(probe.sample(rows[::8]).log_densities) + _HIGHEST_PEAK * len(names)
+    is_neck = (
+        rises[:, 0] & (heights[:, 1] > top) & (np.diff(heights + volumes / 2, axis=1)[:, 0] > 0)
+    )
     lengths = np.abs(np.quantile(shared, [0.001, 0.999], axis=0) - centre)
     is_unmeasurable = bool(
         np.any(is_neck & ~converged[:, 1:3].all(axis=1) & (lengths > _LONG_NECK))

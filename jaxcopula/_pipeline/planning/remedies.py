@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._pipeline.audit.modes import SEPARATE_MODES
+from jaxcopula._pipeline.audit.tails import unvouched_error
 from jaxcopula._pipeline.neck import UNMEASURED_NECK
 from jaxcopula._pipeline.planning import chains, funnels
 from jaxcopula._pipeline.planning.planner import LEAST_IN_A_NECK, Attempt, Planner
@@ -21,7 +22,7 @@ from jaxcopula._proposals.flow.family import is_small
 from jaxcopula._results.text import LARGE_ERROR
 from jaxcopula._runtime.checks import Check, Findings, Severity
 from jaxcopula._runtime.random import folded_in
-from jaxcopula._sampling.tempering.sampler import Tempering
+from jaxcopula._sampling.tempering.sampler import EmptyStart, Tempering
 from jaxcopula._structure.modes.unvisited import has_several_modes
 
 _MIXTURE_SUFFICES = 0.006  # above this error, the other families are tried
@@ -107,11 +108,14 @@ def _resample(planner: Planner, old: Attempt) -> Attempt | None:
     if found.peaks is None or not (is_needed or (several and old.error > _MIXTURE_SUFFICES)):
         return None
     strategy = planner.with_search(old.strategy._replace(tempering=Tempering(), family=None))
-    new = planner.attempt(planner.with_proposals(strategy))
-    gain = float(new.result.verdict.log_evidence) - float(old.result.verdict.log_evidence)
-    noise = 4 * math.hypot(new.error, old.error) + 0.005
+    try:
+        new = planner.attempt(planner.with_proposals(strategy))
+    except EmptyStart:  # the support is too thin to temper, and the old verdict stands
+        return None
+    gain, noise = _gain(new, old), 4 * math.hypot(new.error, old.error) + 0.005
     if not is_needed:
-        if new.faults() or not new.error < old.error:
+        # Lost mass only lowers an estimate, so one that is clearly higher is kept, flags and all.
+        if (new.faults() or not new.error < old.error) and not gain > noise / 2:
             return None
         is_unmixed = abs(gain) > noise
     if faults <= {"unmeasured_mode"} and is_needed:
@@ -152,14 +156,26 @@ def _refit(planner: Planner, old: Attempt) -> Attempt | None:
     if has_edges and not _spills_over(planner, old):
         return None
     error = math.hypot(old.found["posterior_error"], old.found["proposal_error"])
+    error = math.hypot(
+        error, 0 if has_edges else float(unvouched_error(old.result.verdict.findings))
+    )
     is_precise = error <= (planner.options.target_error or _MIXTURE_SUFFICES)
     if is_precise and not old.faults() & {"poor_overlap", "draws_mismatch", "missed_mass"}:
         return None
     new = planner.attempt(planner.with_proposals(planner.with_family(old.strategy, has_edges)))
     new = _anneal(planner, new) or new
-    is_better = (len(new.faults()), new.error) < (len(old.faults()), old.error)
-    # A gap that the closer fit has shown in the draws is there whichever fit is kept.
-    return new if is_better or (has_edges and new.found["missed_mass"]) else None
+    gain = _gain(new, old)
+    # A gap that one fit has shown in the draws is there whichever is kept, unless it is filled.
+    is_higher = gain > 2 * math.hypot(new.error, old.error)
+    if is_higher or (new.found["missed_mass"] and (has_edges or gain > 0)):
+        return new
+    if old.found["missed_mass"] and gain < old.found["mass_beyond"] / 2:
+        return None
+    return new if (len(new.faults()), new.error) < (len(old.faults()), old.error) else None
+
+
+def _gain(new: Attempt, old: Attempt) -> float:
+    return float(new.result.verdict.log_evidence) - float(old.result.verdict.log_evidence)
 
 
 def _spills_over(planner: Planner, old: Attempt) -> bool:

@@ -34,6 +34,10 @@ _PARTICLES_A_PARAMETER = 16  # of a component
 _MOST_WITHOUT_A_GUARD, _GUARD_SHARE = 96, 0.2
 
 
+class EmptyStart(ValueError):
+    """Every point from which some run of the tempering starts is outside the support."""
+
+
 class Draws(NamedTuple):
     """The draws that are bridged. If the user gave them, the other fields are empty."""
 
@@ -52,7 +56,7 @@ class Tempering(NamedTuple):
 
     def temper(self, key: Array, target: Target, reference: Reference) -> Population:
         population = temper(key, target, reference, self.sizes)
-        raise_if_unusable(check_arrival(population), ())
+        raise_if_unusable(check_arrival(population), (), EmptyStart)
         return population
 
     def draw(
