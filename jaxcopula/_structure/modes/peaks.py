@@ -18,6 +18,7 @@ _STEP = 0.5  # of a difference, in conditional deviations: long enough to smooth
 _MOST_PASSES = 4
 _STEEPEST = 1e6  # in units of the steps, at a peak whose width they have found
 _MOST_PROMISE = 1.0  # twice the rise that a Newton step may still promise at a peak
+FAR_FROM_THE_DRAWS = 6.0  # in their deviations
 _SAME_PLACE = 0.5  # in the units of the climb
 _SAME_PEAK = 1.0  # in its own deviations
 _WIDEST_PEAK, _SAME_HEIGHT = 2.0, 0.002
@@ -48,6 +49,7 @@ class _Measurement(NamedTuple):
     steps: Any
     hessians: Any  # negated, in units of the steps
     next_steps: Any
+    is_cut: Any  # whether some step left the support, on one side alone
 
 
 def _distinct_ends(climbs: Climbs, scales: Any, most: int) -> tuple[Any, Any]:
@@ -78,6 +80,7 @@ def find_peaks(
     evaluated: Callable[[Any], Sample],
     climbs: Climbs,
     scales: Any,
+    centre: Any,
     spread: Any,
     widths: Any,
     most: int,
@@ -100,7 +103,10 @@ def find_peaks(
         falls = 2 * heights[:, None] - xp.sum(values.reshape(2, count, dimension), axis=0)
         curvatures = xp.maximum(xp.einsum("kii->ki", hessians), falls)
         factors = xp.where((curvatures > 0) & (curvatures < xp.inf), _STEP * curvatures**-0.5, 0.1)
-        return _Measurement(state.number + 1, steps, hessians, xp.minimum(steps * factors, widths))
+        outside = xp.sum(~xp.isfinite(values).reshape(2, count, dimension), axis=0)
+        is_cut = state.is_cut | (xp.max(outside, axis=1) == 1)
+        next_steps = xp.minimum(steps * factors, widths)
+        return _Measurement(state.number + 1, steps, hessians, next_steps, is_cut)
 
     def unsettled(state: _Measurement) -> Any:
         overshot = xp.any((state.next_steps < state.steps / 3) & is_owned[:, None])
@@ -108,8 +114,16 @@ def find_peaks(
 
     is_owned = xp.any(owners == xp.arange(count)[:, None], axis=1)
     steps = 0.1 * scales + 0 * points
-    first = _Measurement(xp.int32(0), steps, points[:, :, None] * identity, steps)
-    num_passes, steps, hessians, _ = loops.repeat_while(unsettled, measured, first)
+    first = _Measurement(
+        xp.int32(0), steps, points[:, :, None] * identity, steps, is_owned & ~is_owned
+    )
+    num_passes, steps, hessians, _, is_cut = loops.repeat_while(unsettled, measured, first)
+    # Climbs stall along an edge of the support, where no shape can be measured. Far from the
+    # draws they stand for one mode, as wide as the draws' own.
+    is_cut &= xp.max(xp.abs(points - centre) / spread, axis=1) > FAR_FROM_THE_DRAWS
+    steps = xp.where(is_cut[:, None], scales, steps)
+    hessians = xp.where(is_cut[:, None, None], identity, hessians)
+    gradients = xp.where(is_cut[:, None], 0, gradients)
     hessians = hessians + (steps / widths)[:, :, None] ** 2 * identity
     usable = xp.all(xp.abs(hessians) < _STEEPEST, axis=(1, 2))
     hessians = xp.where(usable[:, None, None], (hessians + hessians.swapaxes(1, 2)) / 2, identity)
@@ -136,6 +150,7 @@ def find_peaks(
     is_level = xp.abs(heights[:, None] - heights) < _SAME_HEIGHT
     same = (peaks.squared_distances(points) < _SAME_PEAK**2) & usable[:, None]
     same |= is_level & is_ridge & is_ridge[:, None]
+    same |= is_cut & (is_cut & usable)[:, None]
     leaders = xp.where(xp.any(same, axis=0), xp.argmax(same, axis=0), -1)
     return peaks._replace(
         log_masses=xp.where(leaders == xp.arange(count), peaks.log_masses, -xp.inf),

@@ -134,7 +134,7 @@ def search(
         screened += starts.on_lines(*pool.shape) + len(pool) - 2 * share
     if effort.most_peaks:
         widths = 10 * xp.maximum(spread, xp.median(xp.abs(pool[:512] - centre), axis=0))
-        peaks = find_peaks(evaluated, climbs, scales, spread, widths, effort.most_peaks)
+        peaks = find_peaks(evaluated, climbs, scales, centre, spread, widths, effort.most_peaks)
         cost += peaks.num_gradients
         peaks = _counted_once(peaks, num_ordinary)
     return Search(climbs, reached, from_draws, scales, peaks, cost + screened, cost)

@@ -9,7 +9,7 @@ from scipy import special
 
 from jaxcopula._model.target import Target, evaluate_rows
 from jaxcopula._runtime import loops
-from jaxcopula._structure.modes.peaks import Peaks
+from jaxcopula._structure.modes.peaks import FAR_FROM_THE_DRAWS, Peaks
 from jaxcopula._structure.modes.search import Search
 
 LEAST_LOG_SHARE = math.log(0.002)  # of the evidence, for a mode to be worth measuring
@@ -113,7 +113,7 @@ def _rival_heights(found: Search, rows: Any) -> Any:
     centre, spread = xp.mean(rows, axis=0), xp.std(rows, axis=0)
     is_new = xp.max(xp.abs(gradients * spread), axis=1) < _LEVEL_GROUND
     for known in (centre, *points[np.flatnonzero(found.from_draws)[:8]]):
-        is_new &= xp.max(xp.abs(points - known) / spread, axis=1) > 6
+        is_new &= xp.max(xp.abs(points - known) / spread, axis=1) > FAR_FROM_THE_DRAWS
     return is_new & (
         heights - xp.max(xp.where(found.from_draws, heights, -np.inf)) > LEAST_LOG_SHARE
     )

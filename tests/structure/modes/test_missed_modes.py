@@ -8,6 +8,7 @@ from jax.scipy.stats import norm
 from scipy import special
 
 import jaxcopula as jc
+from benchmarks.stress.run import case
 from jaxcopula._sampling.tempering.checks import check_runs
 from jaxcopula._sampling.tempering.smc import Population
 from tests.problems import KEY, SHAPE, assert_flagged, assert_right, fired
@@ -234,3 +235,11 @@ def test_a_mode_is_found_however_strongly_the_parameters_are_correlated():
     draws = rng.normal(size=(4, 500, 12)) @ np.linalg.inv(whitening)
     result = warned("missed about", jc.from_draws(log_density, draws, 2))
     assert_right(result, np.log(2) - np.linalg.slogdet(whitening)[1])
+
+
+@pytest.mark.parametrize("seed", [30014, 30174])
+def test_a_mode_on_an_undeclared_edge_is_found(seed):
+    """The support ends before the second peak, so climbs stall there with no level ground."""
+    chosen = case(seed)
+    with pytest.warns(jc.EvidenceWarning, match="missed about"):
+        assert_right(jc.evidence(jax.random.key(seed), chosen.build()), chosen.truth)
