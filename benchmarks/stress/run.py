@@ -1,7 +1,7 @@
 """How often is `evidence` wrong while it says that it is reliable?
 
-    python -m benchmarks.stress          # a thousand runs, in some hours
-    python -m benchmarks.stress --quick  # the short form: ten minutes with two `--part`s at once
+    python -m benchmarks.stress          # a thousand runs, in about an hour
+    python -m benchmarks.stress --quick  # the short form: under ten minutes, and less a second time
 
 Each seed draws a family, a size and a fault. Results are kept for each version of the package's
 code, so a run resumes, and several processes may share the seeds with `--part`.
