@@ -21,8 +21,8 @@ _NUM_ITERATIONS = 40
 _MAX_ROWS = 4000
 # Wider and wider components of little weight, for the tails that the draws have not reached.
 _GUARD_SCALES = np.array([1.0, 10.0, 100.0])
-_END_SCALES = np.array([0.1, 0.5])  # in widths of the bulk
-_END_SHARE = 0.2  # of the weight of the draws that lie within the first of those from an end
+_END = 0.08  # the share of the draws that make up each end
+_END_SCALES = np.array([1.0, 5.0])  # in widths of an end
 
 
 class _Mixture(NamedTuple):
@@ -91,12 +91,11 @@ def _fitted(columns: Any, start: _Mixture) -> tuple[Array, Array]:
 
 def _past_the_ends(x: Array, bulk: Array) -> _Mixture:
     """Sorted draws that stop abruptly may lack a tail, so the margin goes on past them."""
-    ends, scales = (
-        jnp.tile(x[np.array([0, -1])], 2),
-        bulk * np.repeat(_END_SCALES, 2).astype(x.dtype),
-    )
-    crowding = jnp.mean(jnp.abs(x - ends[:, None]) <= scales[0], axis=1, dtype=x.dtype)
-    return _Mixture(_END_SHARE * crowding, ends, scales)
+    ends, inner = (x[np.array([rank, -1 - rank] * 2)] for rank in (0, int(_END * len(x))))
+    widths = jnp.abs(ends - inner) + 1e-3 * bulk
+    # A tail that fades has next to no draws in the last fifth of its width.
+    crowding = jnp.mean(jnp.abs(x - ends[:, None]) <= widths[:, None] / 5, axis=1, dtype=x.dtype)
+    return _Mixture(crowding, ends, widths * np.repeat(_END_SCALES, 2).astype(x.dtype))
 
 
 def _tabulate(knots: Array, mixture: _Mixture) -> tuple[Array, Array]:
