@@ -15,6 +15,7 @@ _FIRST_RADIUS = 0.5  # short, so that a start beside a narrow peak stays in its 
 _EVEN_ENOUGH = 0.25, 4.0  # curvatures that a few draws cannot tell from 1
 _TOLERANCE = 1e-4  # of the rise that a Newton step promises
 _SMALLEST_RADIUS = 1e-7
+_DEEP = 1e4  # nats below the highest start, beyond which the log of the depth is climbed
 _STRAGGLERS, _PATIENCE = 0.1, 0.4  # after this share of the steps, a few starts are not waited for
 
 
@@ -75,11 +76,22 @@ def climb(
 ) -> Climbs:
     first = evaluated(starts)
     xp = loops.arrays_for((first, metric))
+    floor = xp.max(xp.where(first.log_densities < xp.inf, first.log_densities, -xp.inf)) - _DEEP
 
     def scaled(sample: Sample) -> Sample:
-        usable = xp.isfinite(sample.log_densities) & xp.all(xp.isfinite(sample.gradients), axis=1)
-        gradients = xp.where(usable[:, None], metric.slopes(sample.gradients), 0)
-        return Sample(sample.points, xp.where(usable, sample.log_densities, -xp.inf), gradients)
+        # On an exponential wall, as a log scale has, a Newton step advances by just one unit.
+        points, heights, gradients = sample
+        depths = xp.maximum(floor - heights, 0) / _DEEP
+        heights = xp.where(depths > 0, floor - _DEEP * xp.log1p(depths), heights)
+        usable = xp.isfinite(heights) & xp.all(xp.isfinite(gradients), axis=1)
+        slopes = xp.where(usable[:, None], metric.slopes(gradients / (1 + depths[:, None])), 0)
+        return Sample(points, xp.where(usable, heights, -xp.inf), slopes)
+
+    def restored(sample: Sample) -> Sample:
+        points, heights, slopes = sample
+        depths = xp.expm1(xp.where(xp.isfinite(heights), xp.maximum(floor - heights, 0), 0) / _DEEP)
+        heights = xp.where(depths > 0, floor - _DEEP * depths, heights)
+        return Sample(points, heights, metric.gradients(slopes) * (1 + depths[:, None]))
 
     def step(state: _State) -> _State:
         direction = _newton_direction(xp, state)
@@ -100,8 +112,7 @@ def climb(
         xp.int32(0), first, memory, memory, 1e6 * ones, _FIRST_RADIUS * ones, lost & ~lost, lost
     )
     state = loops.repeat_while(unfinished, step, state)
-    ends = state.here._replace(gradients=metric.gradients(state.here.gradients))
-    return Climbs(ends, state.arrived, state.step + 1)
+    return Climbs(restored(state.here), state.arrived, state.step + 1)
 
 
 def _newton_direction(xp: Any, state: _State) -> Any:

@@ -106,11 +106,13 @@ def search(
     )
     if region.from_prior is not None:
         pool = _like(region.from_prior, noise, distant)
-    chosen = [near.points, distant[-share:]]
+    chosen, num_sloped = [near.points, distant[-share:]], 0
     if effort.num_screened:
-        anchor = near.points[xp.argmax(near.log_densities)]
-        chosen.append(starts.along_lines(target, anchor, spread, pool, 2 * share))
-        chosen.append(starts.highest(target, pool[2 * share :], 2 * share))
+        best, num_sloped = xp.argmax(near.log_densities), len(pool) // 4
+        anchor = Sample(*(values[best] for values in near))
+        chosen.append(starts.along_lines(target, anchor.points, spread, pool, 2 * share))
+        chosen.append(starts.highest(target, pool[2 * share :], share))
+        chosen.append(starts.least_concave(anchor, evaluated(pool[-num_sloped:]), share))
     chosen.append(pool[: effort.num_starts - share * (6 if effort.num_screened else 2)])
     chosen.append(xp.asarray(region.given, rows.dtype))
     num_ordinary = sum(map(len, chosen))
@@ -124,7 +126,7 @@ def search(
         probed = evaluated(rows[np.arange(num_probed) * count // num_probed])
         metric = Metric.suited_to(scales, probed)
     climbs = climb(evaluated, points, metric, effort.max_steps)
-    cost = share + num_probed + len(points) * (climbs.num_steps + (gather is not None))
+    cost = share + num_sloped + num_probed + len(points) * (climbs.num_steps + (gather is not None))
     reached = climbs.ends.points
     if gather is not None:
         climbs = climbs._replace(ends=evaluated(gather(climbs.ends.points)))

@@ -11,10 +11,12 @@ from jaxcopula._model.target import Target, evaluate_rows
 from jaxcopula._runtime import loops
 from jaxcopula._runtime.random import normals
 from jaxcopula._structure.modes.peaks import Peaks
+from jaxcopula._structure.probe import Sample
 
 _NEAREST, _FARTHEST = 3.0, 100.0  # in the draws' own deviations
 _MAX_LINES = 32
 _FEWEST_ON_A_LINE = 32
+_DEEPEST_SLOPE = 1e8  # nats; lower still, densities are often clipped
 MOST_SPANNED = 16  # peaks
 _SPANNING = 1.5  # times the peaks' own spread
 _DEEPEST_SPANNED = 25.0  # nats of mass below the heaviest
@@ -36,6 +38,19 @@ def around(noise: Any, centres: Any, spread: Any) -> Any:
 def highest(target: Target, points: Any, count: int) -> Any:
     heights = _heights(target, points)
     return points[loops.arrays_for(heights).argsort(-heights)[:count]]
+
+
+def least_concave(draw: Sample, screened: Sample, count: int) -> Any:
+    """Return the points whose slopes lead least toward a draw, for their depth below it.
+
+    That ratio is 2 for a normal and at least 1 for any concave log density, in any coordinates.
+    A lower one hints at another peak, however low the point is.
+    """
+    xp = loops.arrays_for((draw, screened))
+    depths = xp.maximum(draw.log_densities - screened.log_densities, 1)
+    ratios = xp.sum((draw.points - screened.points) * screened.gradients, axis=1) / depths
+    is_usable = xp.isfinite(ratios) & (depths < _DEEPEST_SLOPE)
+    return screened.points[xp.argsort(xp.where(is_usable, ratios, np.inf))[:count]]
 
 
 def unexplained(key: Array, target: Target, peaks: Peaks, size: int, count: int) -> Any:
