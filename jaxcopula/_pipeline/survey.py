@@ -20,7 +20,6 @@ from jaxcopula._structure.symmetry.folding import Folding, Symmetries
 from jaxcopula._structure.symmetry.moves import Space
 
 _FEW_PRIOR_DRAWS, _MOST_GIVEN = 64, 1024
-_DEEPEST_CENTRE = 25.0  # nats of mass below the heaviest peak
 _PRIOR, _FOLD, _SEARCH, _TEMPERING, _JUMPS = range(2**31 - 6, 2**31 - 1)
 
 
@@ -119,9 +118,8 @@ def _search(
     if last is not None and (peaks := last.peaks) is not None:
         spare = xp.asarray(folded.chains)[0, :1]
         given += [xp.where((peaks.hits >= x)[:, None], peaks.points, spare) for x in (1, 2)]
-        is_heavy = peaks.log_masses > xp.max(peaks.log_masses) - _DEEPEST_CENTRE
-        centres = peaks.points[xp.argsort(~is_heavy, stable=True)]
-        centres = centres[np.arange(effort.most_peaks) % xp.maximum(xp.sum(is_heavy), 1)]
+        centres = peaks.points[xp.argsort(~peaks.is_heavy, stable=True)]
+        centres = centres[np.arange(effort.most_peaks) % xp.maximum(xp.sum(peaks.is_heavy), 1)]
     region = Region(prior_rows, xp.concatenate(given), centres, last and last.peaks)
     found = search(key, model.target, folded.chains, region, effort, folding and folding.gather)
     if folding is None or found.peaks is None:

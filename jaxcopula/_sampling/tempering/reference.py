@@ -15,7 +15,6 @@ from jaxcopula._runtime.staging import interpretable
 from jaxcopula._structure.modes.search import Search
 
 _LOGISTIC_RANGE = 4.39  # between the first and the ninth decile
-_DEEPEST_PEAK = 25.0  # below the heaviest, for a peak to count toward the region that is tempered
 _WIDEST = 100.0
 
 
@@ -60,9 +59,8 @@ def reference_around(found: Search, chains: Any) -> Reference:
     assert found.peaks is not None
     xp, peaks = loops.arrays_for((found, chains)), found.peaks
     rows = xp.asarray(chains).reshape(-1, chains.shape[-1])
-    heavy = (peaks.log_masses > xp.max(peaks.log_masses) - _DEEPEST_PEAK)[:, None]
     reach = 2 * xp.linalg.norm(peaks.colourings, axis=1)
-    ends = [xp.where(heavy, peaks.points + x, rows[0]) for x in (-reach, reach)]
+    ends = [xp.where(peaks.is_heavy[:, None], peaks.points + x, rows[0]) for x in (-reach, reach)]
     points = xp.concatenate([*ends, *(xp.quantile(rows, x, axis=0)[None] for x in (0.01, 0.99))])
     ranges = xp.ptp(points, axis=0)
     ranges = xp.maximum(ranges, xp.minimum(xp.max(ranges / found.scales), _WIDEST) * found.scales)

@@ -19,6 +19,7 @@ _MOST_PASSES = 4
 _STEEPEST = 1e6  # in units of the steps, at a peak whose width they have found
 _MOST_PROMISE = 1.0  # twice the rise that a Newton step may still promise at a peak
 FAR_FROM_THE_DRAWS = 6.0  # in their deviations
+_DEEPEST_HEAVY = 25.0  # nats of mass below the heaviest peak
 _SAME_PLACE = 0.5  # in the units of the climb
 _SAME_PEAK = 1.0  # in its own deviations
 _WIDEST_PEAK, _SAME_HEIGHT = 2.0, 0.002
@@ -37,6 +38,11 @@ class Peaks(NamedTuple):
     def hits(self) -> Any:
         xp = loops.arrays_for(self)
         return xp.sum(self.owners == xp.arange(len(self.points))[:, None], axis=1)
+
+    @property
+    def is_heavy(self) -> Any:
+        """Whether each peak has mass enough to guide later starts and tempering."""
+        return self.log_masses > self.log_masses.max() - _DEEPEST_HEAVY
 
     def squared_distances(self, points: Any) -> Any:
         """(peak, point)."""

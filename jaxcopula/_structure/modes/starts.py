@@ -19,7 +19,6 @@ _FEWEST_ON_A_LINE = 32
 _DEEPEST_SLOPE = 1e8  # nats; lower still, densities are often clipped
 MOST_SPANNED = 16  # peaks
 _SPANNING = 1.5  # times the peaks' own spread
-_DEEPEST_SPANNED = 25.0  # nats of mass below the heaviest
 
 
 def around(noise: Any, centres: Any, spread: Any) -> Any:
@@ -62,8 +61,8 @@ def unexplained(key: Array, target: Target, peaks: Peaks, size: int, count: int)
     xp = loops.arrays_for((key, target, peaks))
     order = xp.argsort(-peaks.log_masses)[:MOST_SPANNED]
     known = jax.tree.map(lambda x: x[order], peaks._replace(owners=None, num_gradients=None))
-    is_used = known.log_masses > known.log_masses[0] - _DEEPEST_SPANNED
-    shares = is_used.astype(known.points.dtype) / xp.sum(is_used, dtype=known.points.dtype)
+    shares = known.is_heavy.astype(known.points.dtype)
+    shares /= xp.sum(shares)
     centre, dimension = shares @ known.points, known.points.shape[1]
     offsets = shares[:, None] ** 0.5 * (known.points - centre)
     # In the directions that the peaks do not span, go up to as far, in the heaviest one's shape.
@@ -75,9 +74,9 @@ def unexplained(key: Array, target: Target, peaks: Peaks, size: int, count: int)
 
     def explained(known: Peaks, points: Any) -> Any:
         heights = known.log_densities[:, None] - known.squared_distances(points) / 2
-        return xp.max(xp.where(is_used[:, None], heights, -np.inf), axis=0)
+        return xp.max(xp.where(known.is_heavy[:, None], heights, -np.inf), axis=0)
 
-    top = xp.max(xp.where(is_used, known.log_densities, -np.inf)) + dimension
+    top = xp.max(xp.where(known.is_heavy, known.log_densities, -np.inf)) + dimension
     depths = top - loops.in_chunks(explained, known, points, 4096)
     return points[xp.argsort((top - _heights(target, points)) / depths)[:count]]
 
