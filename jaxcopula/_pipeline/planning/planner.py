@@ -48,6 +48,7 @@ from jaxcopula._structure.symmetry.folding import Symmetries
 from jaxcopula._structure.symmetry.moves import Space
 
 _LEAST_FOR_SYMMETRIES, _MOST_FOR_SYMMETRIES, _LEAST_FOR_CLIMBING = 1000, 4000, 3000
+_FOR_TESTING_SYMMETRIES = 1280  # evaluations, in the audit
 _MOST_AUDITED, _AUDITED_IF_LARGE = 4096, 512
 LEAST_IN_A_NECK = 0.0015  # of the mass, well beyond the draws
 _COLLAPSED_COST = 16  # of an evaluation, in those of the whole density
@@ -170,7 +171,7 @@ class Planner:
             spent = self.limits.search * bool(strategy.search)
             if self.can_decide:
                 spent = sum(found.num_evaluations for found in self.survey(strategy).searches)
-            tests = 1024 * (strategy.symmetries is not None)
+            tests = _FOR_TESTING_SYMMETRIES * (strategy.symmetries is not None)
             self.limits = self.limits.after("search", spent + self.probe.num_gradients + tests)
         return self.with_proposals(strategy if strategy.tempering else self.with_family(strategy))
 

@@ -15,7 +15,7 @@ from jaxcopula._structure.symmetry.moves import Mirror, Relabelling, Space
 
 _FITTING_ROWS, _FITTING_ELEMENTS = 1024, 2**22
 _NUM_ROUNDS = 12
-_NUM_TESTED = 128
+_NUM_TESTED, _MOST_FAILED = 384, 2  # enough to show that a copy lacks a hundredth of its mass
 _DEEPEST_TESTED = 30.0  # nats below the draws, besides five for each parameter
 
 BROKEN_SYMMETRY = Check(
@@ -106,14 +106,14 @@ class Folding(NamedTuple):
         draws = draws[np.arange(_NUM_TESTED) * len(draws) // _NUM_TESTED]
         reaches = np.resize([0, 0.4, 0, 0.8, 0, 1.6], _NUM_TESTED).astype(draws.dtype)[:, None]
         rows = images = xp.concatenate(
-            [draws + reaches * (xp.roll(draws, 7, 0) - draws[::-1]), *[peaks] * 3]
+            [draws + reaches * (xp.roll(draws, 7, 0) - draws[::-1]), *[peaks] * 4]
         )
         for number, labels in enumerate(symmetries.labels):
             lots = uniforms(self.key, 300 + number, (len(rows), len(labels.columns)), rows.dtype)
             images = _relabelled(self.space, images, labels, xp.argsort(lots, axis=1))
         lots = uniforms(self.key, 400, (len(symmetries.mirrors) + 1, len(rows)), rows.dtype)
         for index, mirror in enumerate(symmetries.mirrors):
-            images = _flipped(images, mirror, lots[index] < 0.3)
+            images = _flipped(images, mirror, lots[index] < 0.5)
         both = xp.concatenate([rows, images])
         values = evaluate_rows(target, both, False)[0]
         values = xp.where(values < np.inf, values, -np.inf)
@@ -128,9 +128,9 @@ class Folding(NamedTuple):
         # Away from the draws a transform may saturate, so only plain and repeated failures count.
         is_draw = np.isin(np.arange(len(rows)), at_draws)
         failed = ~(xp.abs(gaps) < rounding + xp.where(is_draw, 0.02, 0.5 + 0.02 * xp.abs(depths)))
-        broken = xp.sum(failed & (depths < _DEEPEST_TESTED + 5 * rows.shape[1])) > 1
+        num_failed = xp.sum(failed & (depths < _DEEPEST_TESTED + 5 * rows.shape[1]))
         bias = xp.nan_to_num(xp.mean(gaps[at_draws]), neginf=0)
-        return BROKEN_SYMMETRY.fires(broken), bias, len(both)
+        return BROKEN_SYMMETRY.fires(num_failed > _MOST_FAILED), bias, len(both)
 
 
 def fitting_draws(chains: Any) -> Any:

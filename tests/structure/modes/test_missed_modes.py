@@ -201,17 +201,24 @@ def test_the_search_goes_on_while_it_meets_new_peaks_and_flags_if_it_may_not():
     assert_flagged(warned("still meeting new", chains, num_proposals=36_000), "unfinished_search")
 
 
-def test_a_mirror_that_the_support_cuts_is_not_counted():
-    def log_density(x):
-        inside = (x[0] > -4) & (x[0] < 20)
-        return jnp.where(
-            inside, norm.logpdf(jnp.abs(x[0]), 5) + jnp.sum(norm.logpdf(x[1:])), -np.inf
-        )
+def cut_mirror(x, low):
+    value = norm.logpdf(jnp.abs(x[0]), 5) + jnp.sum(norm.logpdf(x[1:]))
+    return jnp.where((x[0] > low) & (x[0] < 20), value, -np.inf)
 
+
+def test_a_mirror_that_the_support_cuts_is_not_counted():
     draws = np.random.default_rng(0).normal(size=(4, 1000, 3))
     draws[..., 0] = -5 - special.ndtri(special.ndtr(draws[..., 0]) * special.ndtr(-1))
-    result = warned("The chains missed", jc.from_draws(log_density, draws, 2))
+    result = warned("The chains missed", jc.from_draws(cut_mirror, draws, 2, args=(-4.0,)))
     assert_right(result, np.log(special.ndtr(-1) + special.ndtr(5)))
+
+
+def test_a_mirror_that_lacks_only_a_tail_is_not_counted():
+    for seed in range(8):
+        draws = np.random.default_rng(seed).normal([5, 0, 0], size=(4, 1000, 3))
+        result = warned("The chains missed", jc.from_draws(cut_mirror, draws, 2, args=(-7.3,)))
+        assert "symmetric" not in fired(result)
+        assert_right(result, np.log(special.ndtr(2.3) + 1))
 
 
 def test_a_narrow_mode_among_wide_ones_is_measured_but_warns_of_others():
