@@ -94,3 +94,9 @@ def test_a_support_too_thin_to_temper_is_no_error():
     chosen = case(20642)  # sound draws from a slanted cone, whose edges pass for peaks
     result = estimate_quietly("evidence", chosen.build(), jax.random.key(20642))
     assert abs(result.log_evidence - chosen.truth) < 4 * result.std_error
+
+
+@pytest.mark.slow
+def test_kinks_that_pass_for_a_shallow_neck_keep_their_estimate():
+    chosen = case(40880)  # sound draws of five mixed Laplace variables
+    assert_right(jc.evidence(jax.random.key(40880), chosen.build()), chosen.truth)
