@@ -97,6 +97,7 @@ def test_a_support_too_thin_to_temper_is_no_error():
 
 
 @pytest.mark.slow
-def test_kinks_that_pass_for_a_shallow_neck_keep_their_estimate():
-    chosen = case(40880)  # sound draws of five mixed Laplace variables
-    assert_right(jc.evidence(jax.random.key(40880), chosen.build()), chosen.truth)
+@pytest.mark.parametrize("seed", [40880, 50148], ids=["mixed kinks", "a slanted funnel"])
+def test_sound_draws_that_seem_to_lack_a_shallow_neck_keep_their_estimate(seed):
+    chosen = case(seed)
+    assert_right(jc.evidence(jax.random.key(seed), chosen.build()), chosen.truth)

@@ -90,6 +90,10 @@ def _follow_neck(planner: Planner, old: Attempt) -> Attempt | None:
     if suspect.has_one_mode and (matters or suspect.is_hidden):
         new = planner.attempt(planner.collapsing(suspect.funnel))
         new = _refit(planner, new) or new
+        # A neck can only add mass, so a lower and rougher estimate shows that there was none.
+        is_worse = _gain(new, old) < 0 and new.error > old.error
+        if is_worse and not (suspect.is_bottomless or old.faults()):
+            return None
         if not new.faults() or (old.faults() and suspect.is_bottomless):
             return new
     planner.notes |= UNMEASURED_NECK.fires(np.bool_(suspect.is_hidden))
