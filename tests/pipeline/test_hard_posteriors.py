@@ -121,6 +121,15 @@ def test_thin_ridges_and_many_peaks_need_no_annealing(problem, words):
     assert words in text_of(result)
 
 
+@pytest.mark.slow
+def test_climbs_that_stall_along_a_ridge_do_not_flag_the_search():
+    problem = curved.rosenbrock(1)
+    for seed in range(1, 7):
+        draws = problem.sample(np.random.default_rng(seed), 4000).reshape(4, 1000, 10)
+        result = jc.evidence(jax.random.key(seed), jc.from_draws(problem.log_density, draws, 2))
+        assert_right(result, problem.truth)
+
+
 def test_fifty_thousand_parameters_lower_for_accelerators_without_a_dense_matrix():
     def run(draws):
         return jc.evidence(KEY, jc.from_draws(lambda x: -x @ x / 2, draws, 2), anneal=True)

@@ -84,10 +84,13 @@ def completeness(
     xp = loops.arrays_for((peaks, rows))
     once, within = (peaks.hits == 1) & xp.isfinite(peaks.log_masses), _is_within(peaks, rows)
     top = xp.nan_to_num(xp.max(peaks.log_masses))
-    masses, visits = xp.exp(peaks.log_masses - top), xp.mean(within, axis=1)
+    masses = xp.exp(peaks.log_masses - top)
+    visits = xp.mean(within, axis=1) * xp.isfinite(peaks.log_masses)
     unknown = once & (visits == 0) & (peaks.log_masses > top - _DEEPEST_COUNTED)
     # Along a curved ridge Laplace's masses overlap, and those that are visited exceed the whole.
     shares = masses / xp.maximum(xp.exp(log_evidence - top), xp.sum(masses * (visits > 0)))
+    # Their straight ellipsoids also hold few of its draws, so visits count in proportion.
+    visits *= xp.maximum(xp.sum(shares * (visits > 0)) / xp.maximum(xp.sum(visits), 1e-30), 1)
     rival = xp.any(unknown & (peaks.log_masses > top - _DEEPEST_RIVAL))
     return Completeness(
         rival | (xp.sum(unknown) >= _FEWEST_IF_RUGGED),
