@@ -77,8 +77,8 @@ def truth(name: str) -> tuple[float, float]:
     return remembered(path_of(name, "truth.json"), compute)
 
 
-def num_seeds(name: str) -> int:
-    return 4 if name in _COSTLY else 8
+def num_seeds(name: str, most: int = 8) -> int:
+    return min(4 if name in _COSTLY else 8, most)
 
 
 def draws(name: str, seed: int) -> Any:
@@ -87,17 +87,17 @@ def draws(name: str, seed: int) -> Any:
         rows = chosen.sample(np.random.default_rng(seed), NUM_CHAINS * LENGTH)
         return rows.reshape(NUM_CHAINS, LENGTH, -1)
     if not path_of(name, f"{seed}.npz").exists():
-        sample(name)
+        sample(name, seed + 1)
     with np.load(path_of(name, f"{seed}.npz")) as stored:
         return dict(stored)
 
 
-def sample(name: str) -> None:
+def sample(name: str, count: int) -> None:
     """Keep a set of NUTS draws for each seed, and the processor seconds that the first took."""
     model = problem(name).model
     runs = _pymc_runs(model) if hasattr(model, "free_RVs") else _numpyro_runs(model)
     started = time.process_time()
-    for seed, samples in zip(range(num_seeds(name)), runs, strict=False):
+    for seed, samples in zip(range(count), runs, strict=False):
         if seed == 0:
             path_of(name, "nuts.json").write_text(json.dumps(time.process_time() - started))
         np.savez(path_of(name, "part.npz"), **samples)

@@ -33,9 +33,9 @@ _MAX_DIMENSION_IN_R = NUM_CHAINS * LENGTH // 2
 _SECONDS_IN_R = 120
 
 
-def prepare(name: str) -> None:
+def prepare(name: str, count: int) -> None:
     catalogue.truth(name)
-    catalogue.draws(name, num_seeds(name) - 1)
+    catalogue.draws(name, count - 1)
 
 
 def estimate(name: str, seed: int) -> dict[str, Any]:
@@ -54,18 +54,18 @@ def estimate(name: str, seed: int) -> dict[str, Any]:
     }
 
 
-def ours(name: str) -> None:
+def ours(name: str, count: int) -> None:
     """The first seed is cold: its time includes all compilation, as that of NUTS does."""
-    for seed in range(num_seeds(name)):
+    for seed in range(count):
         remembered(path_of(name, f"{seed}.ours.json"), lambda seed=seed: estimate(name, seed))
 
 
-def warp3(name: str) -> None:
+def warp3(name: str, count: int) -> None:
     chosen = catalogue.problem(name)
 
     def estimates() -> list[float] | str:
         # A large problem takes R a minute or more, so it gets one seed.
-        seeds = range(num_seeds(name) if isinstance(chosen, Problem) else 1)
+        seeds = range(count if isinstance(chosen, Problem) else 1)
         posteriors = [catalogue.posterior_of(name, catalogue.draws(name, seed)) for seed in seeds]
         draws = np.stack([posterior.draws for posterior in posteriors])
         if draws.shape[-1] >= _MAX_DIMENSION_IN_R:
@@ -84,10 +84,10 @@ def warp3(name: str) -> None:
 STEPS = {"prepare": prepare, "ours": ours, "r": warp3}
 
 
-def run_step(step: str, name: str) -> None:
+def run_step(step: str, name: str, count: int) -> None:
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", jc.EvidenceWarning)  # flags are counted instead
-    STEPS[step](name)
+    STEPS[step](name, count)
 
 
 def stored(name: str, suffix: str) -> Any:
@@ -144,6 +144,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--steps", nargs="*", choices=STEPS, default=list(STEPS))
+    parser.add_argument("--seeds", type=int, default=8, help="the most sets of draws a problem")
     parser.add_argument("--again", action="store_true", help="forget our earlier estimates")
     options = parser.parse_args()
     for name in options.problems:
@@ -151,5 +152,5 @@ def main() -> None:
             path_of(name, f"{seed}.ours.json").unlink(missing_ok=True)
         for step in options.steps:
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                pool.submit(run_step, step, name).result()
+                pool.submit(run_step, step, name, num_seeds(name, options.seeds)).result()
     print(report(options.problems))
