@@ -1,5 +1,7 @@
 """Results that are kept between runs, outside the repository, so that a long benchmark resumes."""
 
+import functools
+import hashlib
 import json
 import os
 from collections.abc import Callable
@@ -7,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import platformdirs
+
+import jaxcopula as jc
 
 _CACHE = platformdirs.user_cache_path("jaxcopula", appauthor=False) / "benchmarks"
 FOLDER = Path(os.environ.get("JAXCOPULA_BENCHMARK_FOLDER", _CACHE))
@@ -33,6 +37,13 @@ class Store:
 
     def forget(self, problem: str, label: str) -> None:
         self.path(problem, f"{label}.json").unlink(missing_ok=True)
+
+
+@functools.cache
+def code_version() -> str:
+    """Return a digest of the package's code, so that no result outlives it."""
+    paths = sorted(Path(jc.__file__).parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:12]
 
 
 def summary(result: Any) -> dict[str, Any]:

@@ -10,10 +10,8 @@ code, so a run resumes, and several processes may share the seeds with `--part`.
 import argparse
 import collections
 import functools
-import hashlib
 import time
 import warnings
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -21,7 +19,7 @@ import numpy as np
 
 import jaxcopula as jc
 from benchmarks.accuracy_report import markdown
-from benchmarks.store import FOLDER, Store, is_wrong, summary
+from benchmarks.store import FOLDER, Store, code_version, is_wrong, summary
 from benchmarks.stress import draws, shapes
 from benchmarks.stress.case import Case
 
@@ -56,11 +54,6 @@ def run(seed: int) -> dict[str, Any]:
     }
 
 
-def _version() -> str:
-    paths = sorted(Path(jc.__file__).parent.rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:12]
-
-
 def report(outcomes: list[dict[str, Any]]) -> str:
     groups = collections.defaultdict(list)
     for outcome in sorted(outcomes, key=lambda outcome: (not outcome["healthy"], outcome["kind"])):
@@ -92,7 +85,7 @@ def main() -> None:
     warnings.simplefilter("ignore", jc.EvidenceWarning)
     jc.keep_compilations(FOLDER / "compilations")  # which would take most of the time
 
-    store, outcomes = Store(f"stress/{_version()}"), []
+    store, outcomes = Store(f"stress/{code_version()}"), []
     seeds = options.seeds or range(options.first_seed, options.first_seed + options.runs)
     for seed in np.array_split(seeds, options.part[1])[options.part[0] - 1].tolist():
         outcomes.append(outcome := store.get(str(seed), "run", functools.partial(run, seed)))

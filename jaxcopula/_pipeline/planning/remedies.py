@@ -48,7 +48,8 @@ def plan_and_estimate(key: Array, posterior: Posterior, options: Options, **hint
 def best_attempt(planner: Planner) -> Attempt:
     planner.prepare()
     attempt = planner.attempt(planner.first_strategy())
-    for remedy in _REMEDIES if planner.can_decide else ():
+    remedies = _unfold, _follow_neck, _resample, _sum_modes, _refit, _anneal
+    for remedy in remedies if planner.can_decide else ():
         if not (attempt.is_final or attempt.faults() & {"impossible_draw", "stray_draw"}):
             attempt = remedy(planner, attempt) or attempt
     findings = attempt.result.verdict.findings | planner.notes
@@ -204,6 +205,3 @@ def _anneal(planner: Planner, old: Attempt) -> Attempt | None:
     if not (may_be_needed or annealing.is_needed(old.result.verdict)):
         return None
     return planner.attempt(strategy._replace(annealing=annealing))
-
-
-_REMEDIES = _unfold, _follow_neck, _resample, _sum_modes, _refit, _anneal
