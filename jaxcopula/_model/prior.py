@@ -1,5 +1,6 @@
 """What a posterior knows of the space beyond its draws: its prior, and places to look."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,13 @@ from jax import Array
 
 from jaxcopula._model.arrays import as_position
 from jaxcopula._model.coordinates import Coordinates
-from jaxcopula._runtime.staging import interpretable, pytree_dataclass, static_field
+from jaxcopula._runtime.staging import (
+    UNOPTIMISED,
+    interpretable,
+    pytree_dataclass,
+    quickly_compiled,
+    static_field,
+)
 from jaxcopula._runtime.tracing.frozen import Frozen, freeze, snapshot
 
 _NO_SAMPLER = "its prior is not known. Pass prior_sampler to jc.from_logdensity"
@@ -38,7 +45,7 @@ def prior_draws(key: Array, prior: Prior, coordinates: Coordinates, count: int) 
     """Up to `count` flat rows. An entry on a bound is not finite."""
     if prior.draws is not None:
         return flat_rows(coordinates, prior.draws)[:count]
-    return _sample(key, prior.sampler, coordinates, count)
+    return _sample(_seeds(key, count), prior.sampler, coordinates)
 
 
 @interpretable
@@ -47,8 +54,13 @@ def flat_rows(coordinates: Coordinates, positions: Any) -> Array:
 
 
 @interpretable(static_argnames="count")
-def _sample(key: Array, sampler: Any, coordinates: Coordinates, count: int) -> Array:
-    return flat_rows(coordinates, jax.vmap(sampler)(jax.random.bits(key, (count,), jnp.uint32)))
+def _seeds(key: Array, count: int) -> Array:
+    return jax.random.bits(key, (count,), jnp.uint32)
+
+
+@functools.partial(quickly_compiled, options=UNOPTIMISED)  # it runs once, on few rows
+def _sample(seeds: Array, sampler: Any, coordinates: Coordinates) -> Array:
+    return flat_rows(coordinates, jax.vmap(sampler)(seeds))
 
 
 def models_prior(sample: Callable[[Array], Any], shapes: dict[str, Any], improper: bool) -> Prior:

@@ -9,6 +9,7 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -86,7 +87,7 @@ class Findings:
         flags = [self.values[check.name] for check in self.checks if check.severity in serious]
         # NumPy on the host saves compiling a program for a dozen booleans.
         arrays: Any = np if is_concrete(flags) else jnp
-        return jnp.asarray(~arrays.any(arrays.asarray(flags, dtype=bool), axis=0))
+        return jax.device_put(~arrays.any(arrays.asarray(flags, dtype=bool), axis=0))
 
     def messages(self, names: Sequence[str], *severities: Severity) -> list[str]:
         """The messages of the checks that fired, the most serious first. Host only."""
@@ -94,7 +95,8 @@ class Findings:
             check
             for severity in severities or Severity
             for check in self.checks
-            if check.severity is severity and self.values[check.name]
+            # NumPy reads a flag several times as fast as JAX does.
+            if check.severity is severity and np.asarray(self.values[check.name])
         ]
         fields = _message_fields(self.values, names) if fired else {}
         return [check.message.format_map(fields) for check in fired]

@@ -27,6 +27,9 @@ _QUICK = {"xla_backend_optimization_level": 1}
 # The older emitters, which later versions lack, compile in half the time but give slower loops.
 _OLDER = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
 QUICK_TO_COMPILE = _QUICK | _OLDER
+# With them, these take a quarter of that time again, for code that runs half as fast.
+_BARE = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+UNOPTIMISED = _BARE | _OLDER if _OLDER else _QUICK
 _MAY_INTERPRET = contextvars.ContextVar(
     "may_interpret", default=os.environ.get("JAXCOPULA_INTERPRETER") != "0"
 )
@@ -50,14 +53,14 @@ def compiled(function: Any = None, *, static_argnames: str | Sequence[str] = ())
     return jax.jit(_precise(function), static_argnames=static_argnames)
 
 
-def quickly_compiled(function: Function) -> Function:
+def quickly_compiled(function: Function, options: dict[str, Any] = _QUICK) -> Function:
     """As `compiled`, for a large stage that every first call waits for.
 
     On a CPU it skips LLVM's costliest passes, which add a quarter to the wait and nothing to the
     speed. JAX allows such options only for the outermost call.
     """
     plain = compiled(function)
-    quick = jax.jit(_precise(function), compiler_options=_QUICK)
+    quick = jax.jit(_precise(function), compiler_options=options)
 
     def chosen(arguments: Any) -> Any:
         return quick if is_eager(arguments) and jax.default_backend() == "cpu" else plain

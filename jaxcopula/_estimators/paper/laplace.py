@@ -60,12 +60,15 @@ def copula_laplace(posterior: Posterior) -> Evidence:
 def _fit(posterior: Posterior, method: str) -> ModeFit:
     require_posterior(posterior, method)
     require_dense_size(len(posterior.start))
-    if not has_gradient(posterior.target, posterior.start):
+    try:
+        fit = fit_at_mode(posterior.target, posterior.start)
+    except Exception:  # asking first would add a tenth to every repeated call
+        if has_gradient(posterior.target, posterior.start):
+            raise
         raise TypeError(
             f"{method} needs the Hessian of the log density, and JAX cannot differentiate this "
             "one. Use jc.evidence, or another estimator that works from draws."
-        )
-    fit = fit_at_mode(posterior.target, posterior.start)
+        ) from None
     if posterior.draws is None:
         return fit
     # Chains that disagree are a sign of other modes, which no search from one start would see.
