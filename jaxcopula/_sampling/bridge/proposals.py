@@ -49,7 +49,7 @@ class Proposals(NamedTuple):
         at_once = next(size for size in range(at_once, 0, -1) if num_blocks % size == 0)
         subset = checked_subset(fit, dimension, _COLUMNS_CHECKED)
         checked = xp.asarray(draws.chains)[..., subset.columns]
-        table = _sobol_integers(num_pairs, fit.num_uniforms)
+        table = _point_set(num_pairs, fit.num_uniforms)
 
         def one_set(item: tuple[Any, Any]) -> tuple[Any, Any]:
             sampler, shifts = item
@@ -157,10 +157,13 @@ def _judge(
 
 
 @functools.lru_cache(maxsize=8)
-def _sobol_integers(count: int, dimension: int) -> np.ndarray:
+def _point_set(count: int, dimension: int) -> np.ndarray:
     from scipy.stats import qmc  # slow to import
 
     # A digital shift makes any fixed point set unbiased; the scramble only evens it out.
+    # Every block shares the set, so a lopsided column would look like a fault in the draws.
     if dimension > _MAX_SOBOL_DIMENSION:
-        return np.random.default_rng(0).integers(2**32, size=(count, dimension), dtype=np.uint32)
-    return (qmc.Sobol(dimension, bits=32, rng=0).random(count) * 2.0**32).astype(np.uint32)
+        points = qmc.LatinHypercube(dimension, rng=0).random(count)
+    else:
+        points = qmc.Sobol(dimension, bits=32, rng=0).random(count)
+    return (points * 2.0**32).astype(np.uint32)
