@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 
 import jaxcopula as jc
-from benchmarks import draws, problems
+from benchmarks import draws, problems, reference
 from benchmarks.hard import catalogue as hard
 from benchmarks.hierarchies import run as hierarchies
 from benchmarks.modes import catalogue as modes
@@ -20,7 +20,7 @@ _TOO_LARGE_TO_SAMPLE = ("meta-analysis, 300", "binomial, 1,000")
 def _easy(name: str) -> Case:
     chosen, chains = draws.problem(name), draws.replicates(name, 1)[0]
     build = functools.partial(jc.from_draws, chosen.log_density, chains, 2)
-    return Case(name, "draws", True, build, chosen.truth)
+    return Case(name, "draws", True, build, reference.truth(name)[0])
 
 
 def _hard(name: str) -> Case:
