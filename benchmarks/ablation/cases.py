@@ -3,6 +3,8 @@
 import functools
 from collections.abc import Callable
 
+import numpy as np
+
 import jaxcopula as jc
 from benchmarks import draws, problems, reference
 from benchmarks.hard import catalogue as hard
@@ -10,11 +12,17 @@ from benchmarks.hierarchies import run as hierarchies
 from benchmarks.modes import catalogue as modes
 from benchmarks.stress import run as stress
 from benchmarks.stress.case import Case
+from benchmarks.stress.draws import with_draws
 
 _STRESS_SEEDS = 300
+_CUT_SEEDS = 120  # the stress test alone has too few for the rarer parts of the audit
 # These take minutes, and follow the same routes as a smaller or a NumPyro model.
 _LEFT_OUT = ("logistic, 10,000 groups", "logistic, in PyMC")
 _TOO_LARGE_TO_SAMPLE = ("meta-analysis, 300", "binomial, 1,000")
+
+
+def _cut(seed: int) -> Case:
+    return with_draws(np.random.default_rng(seed), False, "a missed tail")
 
 
 def _easy(name: str) -> Case:
@@ -44,6 +52,7 @@ def _hierarchy(name: str, kind: str) -> Case:
 
 def _all_cases() -> dict[str, Callable[[], Case]]:
     found = {f"stress {x}": functools.partial(stress.case, x) for x in range(_STRESS_SEEDS)}
+    found |= {f"cut {x}": functools.partial(_cut, x) for x in range(_CUT_SEEDS)}
     found |= {f"easy: {x}": functools.partial(_easy, x) for x in problems.PROBLEMS}
     found |= {
         f"hard: {x}": functools.partial(_hard, x) for x in hard.PROBLEMS if x not in _LEFT_OUT

@@ -149,10 +149,10 @@ def _mapped(family: str, dimension: int) -> tuple[problems.Problem, Callable[...
     return chosen, log_density
 
 
-def with_draws(rng: Rng, is_healthy: bool) -> Case:
+def with_draws(rng: Rng, is_healthy: bool, fault: str | None = None) -> Case:
     family, shape = rng.choice(list(FAMILIES)), SIZES[rng.integers(len(SIZES))]
     changes = HEALTHY if is_healthy else BROKEN
-    fault, dimension = rng.choice(list(changes)), shape[-1]
+    fault, dimension = fault or rng.choice(list(changes)), shape[-1]
     family = rng.choice(list(MULTIMODAL)) if fault in LOST else family
     chosen, log_density = _mapped(family, dimension)
     # Keeping to one mode discards most of the draws.
