@@ -30,7 +30,10 @@ def empty_chains(probe: Probe, chains: np.ndarray, allowance: int) -> np.ndarray
     gradients = _at_some_draws(probe, chains, count)[1]
     most = typical + _log_volumes(chains - chains[:, :1], dense)
     least = np.fmin(most, typical - _log_volumes(gradients, dense))
-    return np.flatnonzero(most < np.max(least) - margin)
+    # A chain that has hardly moved shows no volume, so no other is judged against it.
+    num_moves = np.any(chains[:, 1:] != chains[:, :-1], axis=2).sum(axis=1)
+    best = np.max(least, where=num_moves > _FEWEST_DRAWS + dimension * dense, initial=-np.inf)
+    return np.flatnonzero(most < best - margin)
 
 
 def _at_some_draws(probe: Probe, chains: np.ndarray, count: int) -> list[np.ndarray]:
