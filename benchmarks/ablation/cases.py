@@ -7,6 +7,7 @@ import numpy as np
 
 import jaxcopula as jc
 from benchmarks import draws, problems, reference
+from benchmarks.ablation.special import SPECIAL
 from benchmarks.hard import catalogue as hard
 from benchmarks.hierarchies import run as hierarchies
 from benchmarks.modes import catalogue as modes
@@ -57,6 +58,8 @@ def _all_cases() -> dict[str, Callable[[], Case]]:
     found |= {
         f"hard: {x}": functools.partial(_hard, x) for x in hard.PROBLEMS if x not in _LEFT_OUT
     }
+    for name, (make, numbers) in SPECIAL.items():
+        found |= {f"special: {name} {x}": functools.partial(make, x) for x in numbers}
     for kind in ("draws", "no draws"):
         for name in modes.PROBLEMS:
             found[f"modes: {name}, {kind}"] = functools.partial(_multimodal, name, kind)

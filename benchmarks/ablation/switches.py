@@ -113,16 +113,7 @@ SWITCHES = {
     "ridges": Switch(
         "_proposals.curved.family.CurvedFamily.with_ridges", _NOTHING, "Rosen|rotated"
     ),
-    "flow after ridges": Switch(
-        _SMALL_FAMILIES,
-        _without(lambda x: getattr(x, "with_flow", False)),
-        "Rosen|rotated",
-        "_proposals.curved.family.CurvedFamily.with_ridges",
-    ),
     "bending axes": Switch(_FAMILIES + "bending_axes", _NOTHING, "Rosen|rotated"),
-    "stiff axes": Switch(
-        _FAMILIES + "stiff_axes", lambda _, x: Axes(np.eye(x.points.shape[1]), x.points.shape[1])
-    ),
     "independent axes": Switch(
         _FAMILIES + "independent_axes", lambda _, x: Axes(np.eye(x.shape[1]), x.shape[1])
     ),

@@ -70,7 +70,7 @@ class Annealing(NamedTuple):
         chain, index = np.divmod(held_out[starting_rows(len(held_out))], chains.shape[1])
         subset = checked_subset(fit, chains.shape[-1], _COLUMNS_CHECKED)
         ratios = [plain.findings.values[f"{side}_log_ratios"] for side in ("proposal", "posterior")]
-        ends, starts = Ends(target, fit.transport, subset.columns), chains[chain, index]
+        ends, starts = Ends(target, fit.density, subset.columns), chains[chain, index]
         run = run_until(key, ends, starts, (*ratios,), self.is_needed(plain), *self)
         at_starts = starts[:, subset.columns], draws.log_densities[chain, index]
         return _conclude(plain, run, *at_starts, subset, draws.has_gradients, *self)

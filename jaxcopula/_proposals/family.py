@@ -13,7 +13,6 @@ from jax import Array
 from jaxcopula._model.target import Target, evaluate_rows
 from jaxcopula._proposals.halves import rows_by_half
 from jaxcopula._proposals.mixture.density import Mixture
-from jaxcopula._proposals.transport import Chain, Transport
 from jaxcopula._proposals.whitening import log_ratios
 from jaxcopula._runtime import loops
 from jaxcopula._runtime.random import as_normals
@@ -59,24 +58,17 @@ class Fit(NamedTuple):
 
     @property
     def dimension(self) -> int:
-        return len(self.flows[0].flow.centre) if self.flows else self.density.dimension
+        return len(self.density.centre) if self.flows else self.density.dimension
 
     @property
     def num_uniforms(self) -> int:
         """A proposal takes one for its radius, and a mixture's two more for its component."""
         return self.dimension + 1 + 2 * isinstance(self.density, Mixture)
 
-    @property
-    def transport(self) -> Transport:
-        return (
-            Transport(Chain(()), self.density.centre, self.density) if self.flows else self.density
-        )
-
-    @staticmethod
-    def spherical(sampler: Any, uniforms: Any) -> Any:
+    def spherical(self, sampler: Any, uniforms: Any) -> Any:
         """Turn rows of uniforms into draws from a sampler's base, which is a normal or a t."""
         base = as_normals(uniforms[:, 1:])
-        return base if sampler.flow is None else sampler.flow.mixing_scales(uniforms[:, :1]) * base
+        return sampler.flow.mixing_scales(uniforms[:, :1]) * base if self.flows else base
 
     def push(self, sampler: Any, base: Any) -> tuple[Any, Any]:
         """Return the proposals for rows of a sampler's base, and the log density at them."""

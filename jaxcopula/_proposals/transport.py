@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopula._proposals.flow.density import Flow
 from jaxcopula._proposals.normal import standard_log_pdf
 from jaxcopula._runtime.staging import pytree_dataclass
 
@@ -49,11 +48,10 @@ class Chain:
 
 @pytree_dataclass
 class Transport:
-    """The image under `chain` of a flow, whose base is a t, or else of a standard normal."""
+    """The image of a standard normal under `chain`."""
 
     chain: Chain
     origin: Array  # any point: it fixes the dimension and the dtype
-    flow: Flow | None = None
 
     @property
     def dimension(self) -> int:
@@ -61,34 +59,23 @@ class Transport:
 
     def log_prob(self, points: Array) -> Array:
         white, log_determinant = self.chain.whiten(points)
-        inner = self.base_log_prob if self.flow is None else self.flow.log_prob
-        values = inner(white) - log_determinant
+        values = self.base_log_prob(white) - log_determinant
         return jnp.where(jnp.isfinite(values), values, -jnp.inf)
 
     def sample(self, key: Array, num_draws: int) -> Array:
         return self.from_base(self.sample_base(key, num_draws))[0]
 
     def base_log_prob(self, base: Array) -> Array:
-        if self.flow is not None:
-            return self.flow.base_log_prob(base)
         return jnp.sum(standard_log_pdf(base), axis=1)
 
     def sample_base(self, key: Array, num_draws: int) -> Array:
-        if self.flow is not None:
-            return self.flow.sample_base(key, num_draws)
         flat = jax.random.normal(key, (num_draws * len(self.origin),), self.origin.dtype)
         return flat.reshape(num_draws, -1)
 
     def from_base(self, base: Array) -> tuple[Array, Array]:
-        """The points, and the log density at them."""
-        if self.flow is None:
-            white, log_q = base, self.base_log_prob(base)
-        else:
-            white = self.flow.push(base, self.flow.inverse_matrices())
-            log_q = self.flow.log_prob(white)
-        points, log_determinant = self.chain.colour(white)
-        return points, log_q - log_determinant
+        """Return the points, and the log density at them."""
+        points, log_determinant = self.chain.colour(base)
+        return points, self.base_log_prob(base) - log_determinant
 
     def to_base(self, points: Array) -> Array:
-        white = self.chain.whiten(points)[0]
-        return white if self.flow is None else self.flow.to_base(white)
+        return self.chain.whiten(points)[0]

@@ -28,16 +28,6 @@ def cost_of_bending_axes(dimension: int) -> int:
     return 2 * dimension * (4 * dimension + 9)
 
 
-def stiff_axes(draws: Sample) -> Axes:
-    """Those in which both the draws and their gradients are uncorrelated, the stiffest first."""
-    inner, colouring = _core(draws.points)
-    slopes = draws.gradients[inner] @ colouring.T
-    vectors = np.linalg.eigh(slopes.T @ slopes)[1][:, ::-1]
-    return Axes(
-        np.linalg.solve(colouring, vectors), len(vectors), " in the principal axes of the gradients"
-    )
-
-
 def independent_axes(points: np.ndarray) -> Axes:
     """Those in which the draws' margins are least normal, by Hyvärinen's fixed-point iteration.
 

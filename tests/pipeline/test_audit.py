@@ -101,3 +101,9 @@ def test_a_support_too_thin_to_temper_is_no_error():
 def test_sound_draws_that_seem_to_lack_a_shallow_neck_keep_their_estimate(seed):
     chosen = case(seed)
     assert_right(jc.evidence(jax.random.key(seed), chosen.build()), chosen.truth)
+
+
+@pytest.mark.slow
+def test_a_collapse_that_fails_does_not_replace_a_sound_estimate():
+    chosen = case(210)  # a slanted funnel, which only seems to be a hierarchy
+    assert_right(jc.evidence(KEY, chosen.build()), chosen.truth)

@@ -60,7 +60,7 @@ def audit_tails(key: Array, target: Target, fit: Fit, verdict: Verdict, count: i
         xp.max(xp.where(is_largest, 0, sizes), axis=1),
     )
     rest = xp.sum(xp.where(is_largest, 0, base) ** 2, axis=1)
-    freedom = None if sampler.flow is None else sampler.flow.degrees_of_freedom
+    freedom = fit.density.degrees_of_freedom if fit.flows else None
     shape = largest, second, rest, freedom, fit.dimension
     beyond, std_error, flag = _measured(log_ratios, *shape, verdict.ratios, *verdict[:2])
     found = verdict.findings.values

@@ -10,13 +10,7 @@ from jaxcopula._proposals.curved.family import CurvedFamily
 from jaxcopula._proposals.family import Evaluated, Family, Fit, improves_on, misfit
 from jaxcopula._proposals.flow.family import FlowFamily, is_small
 from jaxcopula._proposals.latent.family import LatentFamily
-from jaxcopula._structure.axes import (
-    Axes,
-    bending_axes,
-    cost_of_bending_axes,
-    independent_axes,
-    stiff_axes,
-)
+from jaxcopula._structure.axes import Axes, bending_axes, cost_of_bending_axes, independent_axes
 from jaxcopula._structure.pattern import cost_of_pattern, find_pattern
 from jaxcopula._structure.probe import Probe
 
@@ -78,14 +72,10 @@ class FamilyChoice:
             yield latent
         # With too few distinct draws a covariance is singular, and these have nothing to offer.
         with contextlib.suppress(np.linalg.LinAlgError):
-            ridged = []
             for plain in map(CurvedFamily, self._axes()):
                 if (family := plain.with_ridges(self._evaluated().training.points)) is not None:
-                    ridged.append(family)
                     yield family
                 yield plain
-            if ridged:
-                yield self._best_of(ridged)._replace(with_flow=True)  # type: ignore[attr-defined]
         if latent is not None and not is_hierarchy:
             yield latent
 
@@ -116,11 +106,9 @@ class FamilyChoice:
     def _axes(self) -> Iterator[Axes]:
         dimension, training = len(self._names), self._evaluated().training
         yield Axes(np.eye(dimension), dimension)
-        if dimension > 1 and self._affords(0):
-            affordable = self._affords(cost_of_bending_axes(dimension))
-            if affordable and (axes := bending_axes(self._probe, training)):
-                yield axes
-            yield stiff_axes(training)
+        affordable = dimension > 1 and self._affords(cost_of_bending_axes(dimension))
+        if affordable and (axes := bending_axes(self._probe, training)):
+            yield axes
 
     def _affords(self, num_gradients: int) -> bool:
         is_within = 0 < self._allowance >= self._probe.num_gradients + num_gradients

@@ -23,7 +23,7 @@ _DEPTHS = 3.5 * np.array([[0, -1, -2, -3], [0, 1, 2, 3]])  # on the log scale
 _STEEPEST_PRIOR = 3.5  # the power of a scale at which its prior closes the neck
 _HIGHEST_PEAK = 1.5  # above the draws, for each parameter: a normal has a half, and a kink 1
 _LONG_NECK = 2.0  # on the log scale, from the middle of the draws to their end
-MOST_LEFT_OUT = 0.0075  # of the mass
+_MOST_LEFT_OUT = 0.0075  # of the mass
 _CORRECTION_GOAL, _CORRECTION_DRAWS, _CORRECTION_GRADIENTS = 0.003, 2048, 2_000_000
 
 
@@ -111,7 +111,7 @@ def examine(probe: Probe, posterior: Posterior, draws: Any, is_suspected: bool) 
         _CORRECTION_GRADIENTS,
     )
     missed = share_beyond(collapsed, shared, np.flatnonzero(is_scale), limits)
-    is_hidden = is_unmeasurable or (is_bottomless and missed > MOST_LEFT_OUT)
+    is_hidden = is_unmeasurable or (is_bottomless and missed > _MOST_LEFT_OUT)
     return Suspect(funnel, bool(has_one_mode), is_bottomless, is_open, missed, is_hidden)
 
 

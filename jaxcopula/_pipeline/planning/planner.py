@@ -280,9 +280,9 @@ class Planner:
     def _needs_collapsing(self, suspect: funnels.Suspect) -> bool:
         if self.posterior.draws is None:
             return suspect.is_open
-        # Kinks can pass for a shallow neck. That is left to a remedy, which may discard its result.
-        least = LEAST_IN_A_NECK if suspect.is_bottomless else funnels.MOST_LEFT_OUT
-        return suspect.share_missed > least or (self.for_others and suspect.is_open)
+        # Much can pass for a shallow neck. That is left to a remedy, which may discard its result.
+        is_missed = suspect.is_bottomless and suspect.share_missed > LEAST_IN_A_NECK
+        return is_missed or (self.for_others and suspect.is_open)
 
     @functools.cached_property
     def suspect(self) -> funnels.Suspect | None:

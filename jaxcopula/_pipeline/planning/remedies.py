@@ -91,11 +91,8 @@ def _follow_neck(planner: Planner, old: Attempt) -> Attempt | None:
     if suspect.has_one_mode and (matters or suspect.is_hidden):
         new = planner.attempt(planner.collapsing(suspect.funnel))
         new = _refit(planner, new) or new
-        # A neck can only add mass, so a lower and rougher estimate shows that there was none.
-        is_worse = _gain(new, old) < 0 and new.error > old.error
-        if is_worse and not (suspect.is_bottomless or old.faults()):
-            return None
-        if not new.faults() or (old.faults() and suspect.is_bottomless):
+        is_sure = suspect.is_bottomless and (old.faults() or not new.faults())
+        if is_sure or _is_better(new, old):
             return new
     planner.notes |= UNMEASURED_NECK.fires(np.bool_(suspect.is_hidden))
     return None
@@ -119,8 +116,7 @@ def _resample(planner: Planner, old: Attempt) -> Attempt | None:
         return None
     gain, noise = _gain(new, old), 4 * math.hypot(new.error, old.error) + 0.005
     if not is_needed:
-        # Lost mass only lowers an estimate, so one that is clearly higher is kept, flags and all.
-        if (new.faults() or not new.error < old.error) and not gain > noise / 2:
+        if not _is_better(new, old):
             return None
         is_unmixed = abs(gain) > noise
     if faults <= {"unmeasured_mode"} and is_needed:
@@ -171,12 +167,17 @@ def _refit(planner: Planner, old: Attempt) -> Attempt | None:
     new = _anneal(planner, new) or new
     gain = _gain(new, old)
     # A gap that one fit has shown in the draws is there whichever is kept, unless it is filled.
-    is_higher = gain > 2 * math.hypot(new.error, old.error)
-    if is_higher or (new.found["missed_mass"] and (has_edges or gain > 0)):
+    if new.found["missed_mass"] and (has_edges or gain > 0):
         return new
     if old.found["missed_mass"] and gain < old.found["mass_beyond"] / 2:
         return None
-    return new if (len(new.faults()), new.error) < (len(old.faults()), old.error) else None
+    return new if _is_better(new, old) else None
+
+
+def _is_better(new: Attempt, old: Attempt) -> bool:
+    """Lost mass only lowers an estimate, so one that is clearly higher is kept, flags and all."""
+    is_higher = _gain(new, old) > 2 * math.hypot(new.error, old.error)
+    return is_higher or (len(new.faults()), new.error) < (len(old.faults()), old.error)
 
 
 def _gain(new: Attempt, old: Attempt) -> float:

@@ -9,7 +9,6 @@ from jaxcopula._proposals.curved.density import curves
 from jaxcopula._proposals.curved.margins import fit_margins
 from jaxcopula._proposals.curved.ridges import Terms, select_terms
 from jaxcopula._proposals.family import Evaluated, Fit, scored
-from jaxcopula._proposals.flow.training import fit_flow
 from jaxcopula._proposals.linear import Affine, Dense
 from jaxcopula._proposals.transport import Chain, Step, Transport
 from jaxcopula._proposals.whitening import on_device, whitened
@@ -23,13 +22,10 @@ _LEAST_EIGENVALUE = 0.1
 class CurvedFamily(NamedTuple):
     axes: Axes
     terms: Terms | None = None
-    with_flow: bool = False  # in place of the copula
 
     @property
     def description(self) -> str:
         count = 0 if self.terms is None else len(self.terms.children)
-        if self.with_flow:
-            return f"The copula flow was fitted after straightening {count} ridges."
         ridges = f", after straightening {count} ridges" * bool(count)
         return f"A copula with free margins was fitted{self.axes.description}{ridges}."
 
@@ -46,10 +42,6 @@ class CurvedFamily(NamedTuple):
             residuals = (
                 residuals - curves(loops.arrays_for(sample), residuals) @ ridges.coefficients
             )
-        if self.with_flow:
-            chain = on_device(Chain(tuple(steps)), dtype)
-            flow = fit_flow(*(whitened(chain, x) for x in draws.halves[0])).flow
-            return scored(Transport(chain, sample.points[0], flow), draws)
         residuals = residuals.astype(dtype)
         margins = fit_margins(residuals)
         scores = whitened(margins, sample._replace(points=residuals)).points

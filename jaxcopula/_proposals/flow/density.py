@@ -85,6 +85,14 @@ class Flow:
         squares = jnp.sum(base * base, 1)
         return student_t.spherical_log_pdf(squares, base.shape[1], self.degrees_of_freedom)
 
+    @property
+    def origin(self) -> Array:
+        return self.centre
+
+    def from_base(self, base: Array) -> tuple[Array, Array]:
+        points = self.push(base, self.inverse_matrices())
+        return points, self.log_prob(points)
+
     def to_base(self, points: Array) -> Array:
         return self._whiten((points - self.centre) / self.scale)[0]
 

@@ -20,8 +20,6 @@ class Mixture:
     colourings: Array  # their inverses
     log_volumes: Array  # the log determinants of the colourings
 
-    flow = None  # so its base is normal
-
     @property
     def dimension(self) -> int:
         return self.means.shape[1]

@@ -33,7 +33,7 @@ class Ends(NamedTuple):
     """The two densities, and the coordinates to keep for the checks."""
 
     target: Target
-    transport: Transport
+    transport: Transport  # or a flow, which has the same methods
     columns: Any
 
 
