@@ -98,12 +98,8 @@ SWITCHES = {
         "_structure.modes.unvisited._has_mass", lambda _, *x: x[3], "hier"
     ),
     # Tempering.
-    "exchanges": Switch(_TEMPERING + "smc.cross", lambda _, *x: x[3], "Rastrigin|gamma", _DRAW),
     "leaps": Switch(_TEMPERING + "smc.leap", lambda _, *x: x[3], "Rastrigin|gamma", _DRAW),
     "fitted seeds": Switch(_TEMPERING + "sampler.fit_seeds", lambda _, *x: (x[3], 0)),
-    "guard component": Switch(
-        _TEMPERING + "sampler._collected", lambda real, x, _: real(x, False), "Rastrigin|40"
-    ),
     # The families.
     "plain copula": Switch(
         _SMALL_FAMILIES,

@@ -19,6 +19,7 @@ from benchmarks.hard import clusters, curved, fields
 from benchmarks.hard.truth import integrate
 
 PROBLEMS: dict[str, Callable[[], Any]] = {
+    "logistic, 200 groups": lambda: clusters.logistic(200),
     "logistic, 1,000 groups": lambda: clusters.logistic(1000),
     "logistic, 10,000 groups": lambda: clusters.logistic(10_000),
     "logistic, in PyMC": lambda: clusters.logistic(1000, in_pymc=True),

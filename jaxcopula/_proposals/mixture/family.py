@@ -105,8 +105,7 @@ def _peak_widths(gradients: Any) -> Any:
 
 
 @interpretable
-def joined(first: Mixture, second: Mixture, odds: float = 1.0) -> Mixture:
-    second = dataclasses.replace(second, log_weights=second.log_weights + jnp.log(odds))
+def joined(first: Mixture, second: Mixture) -> Mixture:
     both = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), first, second)
     return with_weights(both, both.log_weights)
 

@@ -14,7 +14,7 @@ from jaxcopula._model.target import Target, evaluate_rows
 from jaxcopula._proposals.family import Evaluated
 from jaxcopula._proposals.halves import rows_by_half
 from jaxcopula._proposals.mixture.density import Mixture
-from jaxcopula._proposals.mixture.family import fit_mixture, from_moments, joined
+from jaxcopula._proposals.mixture.family import fit_mixture, joined
 from jaxcopula._runtime import loops
 from jaxcopula._runtime.checks import Findings, raise_if_unusable
 from jaxcopula._runtime.random import folded_in
@@ -31,7 +31,6 @@ from jaxcopula._structure.symmetry.folding import Folding
 
 _CHAIN_ROWS_FITTED = 1024
 _PARTICLES_A_PARAMETER = 16  # of a component
-_MOST_WITHOUT_A_GUARD, _GUARD_SHARE = 96, 0.2
 
 
 class EmptyStart(ValueError):
@@ -88,10 +87,9 @@ class Tempering(NamedTuple):
             )
             mixture, spent = _joined(mixture, settled), spent + xp.asarray(cost)
         jumped = independence_metropolis(target, population, mixture, self.sizes)
-        is_rugged = len(mixture.log_weights) > _MOST_WITHOUT_A_GUARD
-        draws, mixture = _collected(jumped, is_rugged)
+        draws = _collected(jumped)
         spent += xp.asarray(jumped.population.num_gradients)
-        parts = draws.chains, draws, mixture, points, jumped.population, chains_fit
+        parts = draws.chains, draws, jumped.mixture, points, jumped.population, chains_fit
         return Draws(*parts, findings, spent)
 
 
@@ -153,18 +151,10 @@ def _at_posterior(population: Population, particles: Sample) -> Population:
     return population._replace(kernel=kernel, particles=particles, num_gradients=spent)
 
 
-@interpretable(static_argnames="is_rugged")
-def _collected(jumped: JumpState, is_rugged: bool) -> tuple[Evaluated, Mixture]:
-    """Among very many peaks some are unknown, so a wide component guards the space between."""
+@interpretable
+def _collected(jumped: JumpState) -> Evaluated:
     draws = jumped.draws.reshape(NUM_RUNS, -1, jumped.draws.shape[-1])
-    values, mixture = jumped.log_densities.reshape(NUM_RUNS, -1), jumped.mixture
+    values = jumped.log_densities.reshape(NUM_RUNS, -1)
     held_out = Sample(rows_by_half(draws, 2)[0], rows_by_half(values, 2)[0], None)
-    if is_rugged:
-        shares = jax.nn.softmax(mixture.log_weights / 4)
-        mean = shares @ mixture.means
-        spread = (shares * (mixture.means - mean).T) @ (mixture.means - mean)
-        within = jnp.einsum("k,kij,kil->jl", shares, mixture.colourings, mixture.colourings)
-        guard = from_moments(0 * shares[:1], mean[None], 1.3 * (spread + within)[None])
-        mixture = joined(mixture, guard, _GUARD_SHARE)
     has_gradients = jnp.any(jumped.population.particles.gradients != 0)
-    return Evaluated(draws, values, [(held_out, held_out)], has_gradients, 0, 0), mixture
+    return Evaluated(draws, values, [(held_out, held_out)], has_gradients, 0, 0)
