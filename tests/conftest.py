@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import os
 import shutil
@@ -14,6 +15,12 @@ _QUICK_TO_COMPILE = "--xla_backend_optimization_level=0"
 if jax.__version_info__[:2] == (0, 10):  # later versions abort on this flag
     _QUICK_TO_COMPILE += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK_TO_COMPILE)
+
+# On a processor with AMX, stanli's compiler aborts if it first runs after JAX has computed.
+with contextlib.suppress(ImportError):
+    import stanli
+
+    stanli.stan_to_mir("model {}")
 
 # Tests of float32 pass float32 arrays, or switch this off with jax.enable_x64(False).
 jax.config.update("jax_enable_x64", True)

@@ -31,6 +31,9 @@ dnorm(x[1], 2, 2, TRUE) + sum(dnorm(x[2:3], 0, 0.5, TRUE)) + sum(dnorm(effects, 
 """
 _NUM_MOVES, _NUM_LEAPFROGS = 2, 5
 
+# On a processor with AMX, stanli's compiler aborts if it first runs after JAX has computed.
+stanli.stan_to_mir("model {}")
+
 
 def log_prior(flat: Any) -> Any:
     spread, noise = jnp.exp(flat[3:5])
