@@ -72,14 +72,20 @@ class TestTargetError:
         assert longer.std_error <= goal
         assert longer.diagnostics["num_proposals"] > 1024
 
-        jitted = jax.jit(self.run)(goal)
-        # A plain call trains in float32, so the two fits differ by more than rounding.
-        assert_right(jitted, 0.0)
-        assert jitted.std_error <= goal
-        assert (
-            abs(jitted.diagnostics["num_proposals"] - longer.diagnostics["num_proposals"]) <= 1024
+    @pytest.mark.slow
+    @pytest.mark.parametrize("wrap", [lambda run: run, jax.jit], ids=["plain", "jit"])
+    def test_it_stops_at_the_first_round_that_meets_it(self, wrap):
+        # A plain call trains in float32, so its fit and its rounds are not those inside jit.
+        run = wrap(self.run)
+        goal = 0.8 * float(run(1.0).std_error)
+        result = run(goal)
+        assert_right(result, 0.0)
+        assert result.std_error <= goal
+        same, more = (
+            run(float(result.std_error) * factor).diagnostics["num_proposals"]
+            for factor in (1.0001, 0.9999)
         )
-        assert jitted.diagnostics["num_proposals"] > 1024
+        assert 1024 < same == result.diagnostics["num_proposals"] < more
 
     def test_at_the_cap_it_says_what_would_help(self):
         with pytest.warns(jc.EvidenceWarning, match="still above target_error"):
