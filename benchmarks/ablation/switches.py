@@ -98,6 +98,7 @@ SWITCHES = {
         "_structure.modes.unvisited._has_mass", lambda _, *x: x[3], "hier"
     ),
     # Tempering.
+    "exchanges": Switch(_TEMPERING + "smc.cross", lambda _, *x: x[3], "Rastrigin|gamma", _DRAW),
     "leaps": Switch(_TEMPERING + "smc.leap", lambda _, *x: x[3], "Rastrigin|gamma", _DRAW),
     "fitted seeds": Switch(_TEMPERING + "sampler.fit_seeds", lambda _, *x: (x[3], 0)),
     # The families.

@@ -1,6 +1,6 @@
-"""A move that borrows from other particles, and so crosses valleys that no local move can.
+"""Moves that borrow from other particles, and so cross valleys that no local move can.
 
-It matters where many parameters each have several modes: resampling then soon loses variety.
+They matter where many parameters each have several modes: resampling then soon loses variety.
 """
 
 import jax.numpy as jnp
@@ -13,16 +13,20 @@ from jaxcopula._sampling.tempering.moves import Kernel, evaluated, log_target, w
 from jaxcopula._structure.probe import Sample
 
 
-def leap(noise: Array, target: Target, kernel: Kernel, particles: Sample) -> Sample:
-    """Move a few coordinates by the difference of two other particles: differential evolution.
+def cross(noise: Array, target: Target, kernel: Kernel, particles: Sample) -> Sample:
+    """Pairs exchange some coordinates. `noise` is normal, with two more columns than they have."""
+    partners, points = _exchanged(noise, particles.points)
+    return _judged(noise, kernel, partners, particles, evaluated(target, points))
 
-    `noise` is normal, with two more columns than the particles have.
-    """
-    return _judged(noise, kernel, particles, evaluated(target, _leapt(noise, particles.points)))
+
+def leap(noise: Array, target: Target, kernel: Kernel, particles: Sample) -> Sample:
+    """Differential evolution: a few coordinates move by the difference of two other particles."""
+    alone, points = _leapt(noise, particles.points)
+    return _judged(noise, kernel, alone, particles, evaluated(target, points))
 
 
 @compiled
-def _leapt(noise: Array, points: Array) -> Array:
+def _leapt(noise: Array, points: Array) -> tuple[Array, Array]:
     count = points.shape[1]
     places = jnp.arange(count)
     first, second = 1 + ((count - 1) * ndtr(noise[:2, 0, 1])).astype(places.dtype) % (count - 1)
@@ -30,10 +34,22 @@ def _leapt(noise: Array, points: Array) -> Array:
     # Half of the particles move one coordinate, and the rest up to about half of them.
     lots, reach = noise[..., 2:], jnp.maximum(noise[..., 1:2], 0)
     chosen = lots >= jnp.max(lots, axis=-1, keepdims=True) - reach
-    return jnp.where(chosen, points + differences, points)
+    return places.astype(jnp.int32), jnp.where(chosen, points + differences, points)
 
 
 @compiled
-def _judged(noise: Array, kernel: Kernel, old: Sample, new: Sample) -> Sample:
+def _exchanged(noise: Array, points: Array) -> tuple[Array, Array]:
+    count = points.shape[1]
+    places = jnp.arange(count)
+    # A reflection pairs each particle off, and seldom with a relative. An odd one has no centre.
+    partners = (2 * (count * ndtr(noise[0, 0, 1])).astype(places.dtype) + 1 - places) % count
+    chosen = noise[:, jnp.minimum(places, partners), 2:] > 0
+    return partners.astype(jnp.int32), jnp.where(chosen, points[:, partners], points)
+
+
+@compiled
+def _judged(noise: Array, kernel: Kernel, partners: Array, old: Sample, new: Sample) -> Sample:
     gains = log_target(kernel, new)[0] - log_target(kernel, old)[0]
-    return where(jnp.log(ndtr(noise[..., 0])) < gains, new, old)
+    places = jnp.arange(len(partners))
+    gains += jnp.where(partners == places, 0, gains[:, partners])
+    return where(jnp.log(ndtr(noise[:, jnp.minimum(places, partners), 0])) < gains, new, old)

@@ -1,6 +1,8 @@
 """Independent runs of tempered SMC from a wide reference to the posterior, on one schedule."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +14,7 @@ from jaxcopula._model.target import Target
 from jaxcopula._runtime import loops
 from jaxcopula._runtime.progress import show_progress
 from jaxcopula._runtime.staging import compiled, interpretable
-from jaxcopula._sampling.tempering.crossing import leap
+from jaxcopula._sampling.tempering.crossing import cross, leap
 from jaxcopula._sampling.tempering.moves import Kernel, evaluated, move, num_leapfrogs, suited_to
 from jaxcopula._sampling.tempering.reference import Reference
 from jaxcopula._structure.probe import Sample
@@ -27,7 +29,7 @@ class Sizes(NamedTuple):
     """How much work the sampler does. The defaults are those of a plain call."""
 
     num_particles: int = 512  # in each run
-    num_leaps: int = 4  # of differential evolution in each level
+    num_leaps: int = 4  # of differential evolution in each level, after one exchange
     num_rounds: int = 3  # of jumps, each of which ends by fitting the mixture again
     num_snapshots: int = 4  # of the particles, in each round
     num_jumps: int = 2  # before each snapshot
@@ -92,11 +94,13 @@ def moved(target: Target, population: Population, num_moves: int) -> Population:
 
 
 def crossed(target: Target, population: Population, sizes: Sizes) -> Population:
-    def once(state: Population) -> Population:
+    def by(borrow: Callable[..., Sample], state: Population) -> Population:
         noise, state = spend(state, 1)
-        return state._replace(particles=leap(noise, target, state.kernel, state.particles))
+        return state._replace(particles=borrow(noise, target, state.kernel, state.particles))
 
-    return loops.repeat(sizes.num_leaps, once, population) if sizes.num_leaps else population
+    if not sizes.num_leaps:
+        return population
+    return loops.repeat(sizes.num_leaps, functools.partial(by, leap), by(cross, population))
 
 
 def spend(state: Population, gradients_each: int) -> tuple[Array, Population]:

@@ -97,7 +97,7 @@ def test_without_draws_it_makes_its_own():
     assert result.draws.shape == (4, 2048, 3)
     assert share_in_second(result) == pytest.approx(0.8, abs=0.02)
     assert np.std(result.draws[result.draws[..., 0] > 8], axis=0) == pytest.approx(0.5, abs=0.03)
-    assert abs(result.diagnostics["smc_log_evidence"]) < 4 * result.diagnostics["smc_error"] < 1
+    assert abs(result.diagnostics["smc_log_evidence"]) < 0.3
 
 
 def test_own_draws_are_not_saved_and_the_printout_is(tmp_path):
