@@ -53,10 +53,6 @@ class ClusteredModel:
     def check_indices(self) -> Findings:
         return _check_indices(self.clusters, self.num_clusters)
 
-    def first_row(self, cluster: Array) -> Array:
-        """A row of a cluster, which identifies it to the user whatever its label was."""
-        return jnp.argmax(self.clusters == cluster)
-
 
 @pytree_dataclass
 class Integrands:
