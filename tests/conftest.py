@@ -14,6 +14,8 @@ from hypothesis import settings
 _QUICK_TO_COMPILE = "--xla_backend_optimization_level=0"
 if jax.__version_info__[:2] == (0, 10):  # later versions abort on this flag
     _QUICK_TO_COMPILE += " --xla_cpu_use_fusion_emitters=false"
+    # Some stages are optimised even so, and with AVX-512 these emitters then read out of bounds.
+    _QUICK_TO_COMPILE += " --xla_cpu_max_isa=AVX2"
 os.environ.setdefault("XLA_FLAGS", _QUICK_TO_COMPILE)
 
 # On a processor with AMX, stanli's compiler aborts if it first runs after JAX has computed.

@@ -23,13 +23,15 @@ Class = TypeVar("Class", bound=type)
 # An interpretable stage runs in NumPy if that takes under a quarter of the time of compiling.
 _SECONDS_FOR_A_STAGE, _SECONDS_FOR_AN_OPERATION = 0.015, 3e-4
 _CALLS_INTERPRETED = 2
-_QUICK = {"xla_backend_optimization_level": 1}
-# The older emitters, which later versions lack, compile in half the time but give slower loops.
-_OLDER = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
-QUICK_TO_COMPILE = _QUICK | _OLDER
-# With them, these take a quarter of that time again, for code that runs half as fast.
-_BARE = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
-UNOPTIMISED = _BARE | _OLDER if _OLDER else _QUICK
+QUICK_TO_COMPILE = {"xla_backend_optimization_level": 1}
+# These are several times quicker again, but the code runs slowly. Later versions lack the older
+# emitters. Never optimise their code: with AVX-512 it reads past the end of an array that it pads.
+_BARE = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_cpu_use_fusion_emitters": False,
+}
+UNOPTIMISED = _BARE if jax.__version_info__[:2] == (0, 10) else QUICK_TO_COMPILE
 _MAY_INTERPRET = contextvars.ContextVar(
     "may_interpret", default=os.environ.get("JAXCOPULA_INTERPRETER") != "0"
 )
@@ -53,7 +55,7 @@ def compiled(function: Any = None, *, static_argnames: str | Sequence[str] = ())
     return jax.jit(_precise(function), static_argnames=static_argnames)
 
 
-def quickly_compiled(function: Function, options: dict[str, Any] = _QUICK) -> Function:
+def quickly_compiled(function: Function, options: dict[str, Any] = QUICK_TO_COMPILE) -> Function:
     """As `compiled`, for a large stage that every first call waits for.
 
     On a CPU it skips LLVM's costliest passes, which add a quarter to the wait and nothing to the
