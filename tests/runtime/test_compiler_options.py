@@ -21,13 +21,14 @@ def padded(rows, means):
     return jnp.pad(0.37 * rows - means[:, None], ((0, 0), (0, rows.shape[1] + 48)))
 
 for options in (staging.QUICK_TO_COMPILE, staging.UNOPTIMISED):
-    for dtype in (np.float32, np.float64):
-        rows = memory[size - 4000 * dtype().nbytes : size].view(dtype).reshape(4, 1000)
+    # Whether it happens depends on how the loop is unrolled.
+    for count, length in [(1, 2000), (2, 504), (4, 130), (4, 1000)]:
+        rows = memory[size - 8 * count * length : size].view(np.float64).reshape(count, length)
         rows[:] = 1
         shared = jax.device_put(rows, may_alias=True)
         assert shared.unsafe_buffer_pointer() == rows.ctypes.data
-        result = jax.jit(padded, compiler_options=options)(shared, np.ones(4, dtype))
-        np.testing.assert_allclose(result.sum(), -0.63 * 4000, rtol=1e-4)
+        result = jax.jit(padded, compiler_options=options)(shared, np.ones(count))
+        np.testing.assert_allclose(np.sum(np.asarray(result)), -0.63 * rows.size)
 """
 
 
