@@ -4,6 +4,7 @@ import jax.numpy as jnp
 
 from jaxcopula._model.batched_evaluation import log_density
 from jaxcopula._model.posterior import Posterior
+from jaxcopula._model.rounding import rounding_error
 from jaxcopula._model.target import HostTarget
 from jaxcopula._results.evidence import Evidence, announce
 
@@ -16,4 +17,5 @@ def exact_evidence(posterior: Posterior) -> Evidence:
     else:
         value = log_density(target, point)
     found, data = posterior.findings, posterior.data_fingerprint
-    return announce("evidence", value, jnp.zeros_like(value), found, data_fingerprint=data)
+    error, rounding = jnp.zeros_like(value), rounding_error(target, point)
+    return announce("evidence", value, error, found, data_fingerprint=data, rounding=rounding)

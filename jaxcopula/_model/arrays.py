@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcopula._model.coordinates import leaf_names
+from jaxcopula._runtime.precision import in_working_dtype
 from jaxcopula._runtime.staging import is_concrete
 
 
 def as_position(position: Any) -> Any:
     """A starting position. Whole numbers are read as floats."""
-    return _with_common_dtype(_as_arrays(position, "position"))
+    return in_working_dtype(_as_arrays(position, "position"))
 
 
 def as_chains(draws: Any, batch_ndims: int) -> Any:
@@ -105,9 +106,7 @@ def _as_arrays(tree: Any, what: str) -> Any:
 
 
 def _with_common_dtype(tree: Any) -> Any:
-    floats = [
-        leaf.dtype for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.floating)
-    ]
-    wide = not floats or any(dtype.itemsize > 4 for dtype in floats)
+    """Float32 draws stay so until the screening, which must know how they were rounded."""
+    wide = any(leaf.dtype.itemsize > 4 for leaf in jax.tree.leaves(tree))
     dtype = jnp.result_type(float if wide else jnp.float32)
     return jax.tree.map(lambda leaf: leaf if leaf.dtype == dtype else leaf.astype(dtype), tree)

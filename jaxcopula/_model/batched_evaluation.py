@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxcopula._runtime import devices
 from jaxcopula._runtime.batching import batch_limit, largest_intermediate, widest_safe_batch
 from jaxcopula._runtime.numerics.curvature import NO_DERIVATIVE_RULE
 from jaxcopula._runtime.staging import compiled
@@ -82,14 +83,14 @@ def evaluate_in_batches(
 
 def batching_for(target: Any, point: jax.ShapeDtypeStruct, platform: str | None = None) -> Batching:
     chosen: Any = jax.config.jax_default_device  # type: ignore[attr-defined]
-    platform = platform or getattr(chosen, "platform", chosen) or jax.default_backend()
+    platform = platform or devices.platform()
     setting, own = (platform, chosen, point), _BATCHINGS.setdefault(target, {})
     if setting not in own:
         jaxpr = log_density.trace(target, point).jaxpr.jaxpr  # type: ignore[attr-defined]
         shared = _BATCHINGS.setdefault(jaxpr, {})
         if setting not in shared:
-            devices = jax.local_devices() if chosen is None else [chosen]
-            shared[setting] = _batching(target, point, jaxpr, platform, devices)
+            usable = jax.local_devices() if chosen is None else [chosen]
+            shared[setting] = _batching(target, point, jaxpr, platform, usable)
         own[setting] = shared[setting]
     return own[setting]
 

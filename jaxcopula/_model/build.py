@@ -18,6 +18,7 @@ from jaxcopula._model.target import FunctionTarget, Target
 from jaxcopula._model.weights import resample
 from jaxcopula._runtime.arguments import require_count
 from jaxcopula._runtime.checks import Check, Findings, Severity, raise_if_unusable
+from jaxcopula._runtime.precision import in_working_dtype, working_dtype
 from jaxcopula._runtime.settings import usual_settings
 from jaxcopula._runtime.staging import compiled, interpretable
 from jaxcopula._runtime.tracing.frozen import Frozen, freeze
@@ -108,9 +109,9 @@ def from_draws(
     coordinates = chain_coordinates(chains, bounds)
     chains, weighted = resample(chains, log_weights, batch_ndims, len(coordinates.names))
     flat = unconstrain_draws(coordinates, chains)
-    target = function_target(logdensity_fn, args, coordinates, flat.dtype, batch_size)
-    findings = weighted | _audit(logdensity_fn, args, coordinates, flat)
-    prior = users_prior(prior_sampler, starts, coordinates, flat.dtype)
+    target = function_target(logdensity_fn, args, coordinates, working_dtype(), batch_size)
+    findings = weighted | _audit(logdensity_fn, args, coordinates, in_working_dtype(flat))
+    prior = users_prior(prior_sampler, starts, coordinates, working_dtype())
     return build_posterior(target, coordinates, draws=flat, findings=findings, prior=prior)
 
 
@@ -187,6 +188,7 @@ def build_posterior(
     raise_if_unusable(findings, coordinates.names)
     if isinstance(data_fingerprint, int):
         data_fingerprint = np.uint32(data_fingerprint)
+    first, draws = in_working_dtype((first, draws))
     return Posterior(
         target, coordinates, first, draws, findings, data_fingerprint, prior or Prior()
     )
@@ -196,7 +198,7 @@ def build_posterior(
 def unconstrain_draws(coordinates: Coordinates, chains: Any) -> Array:
     """(chain, draw, ...) positions as flat vectors, in which a non-finite value becomes NaN."""
     chains = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, jnp.nan), chains)
-    flat = jax.vmap(jax.vmap(coordinates.unconstrain))(chains)
+    flat = jax.vmap(jax.vmap(coordinates.unconstrain))(in_working_dtype(chains))
     return flat.astype(jnp.result_type(*jax.tree.leaves(chains)))
 
 

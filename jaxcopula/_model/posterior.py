@@ -1,6 +1,8 @@
 """The input of every estimator."""
 
+import dataclasses
 import functools
+from collections.abc import Mapping
 from typing import Any, cast
 
 from jax import Array
@@ -11,6 +13,7 @@ from jaxcopula._model.screening import require_dense_size
 from jaxcopula._model.target import Target
 from jaxcopula._runtime.arguments import require_key
 from jaxcopula._runtime.checks import Findings
+from jaxcopula._runtime.precision import in_working_dtype, on_device
 from jaxcopula._runtime.settings import usual_settings
 from jaxcopula._runtime.staging import Function, pytree_dataclass
 
@@ -49,11 +52,35 @@ def require_posterior(posterior: Posterior, method: str) -> None:
         raise ValueError(f"{method} takes one Posterior: map it over this batch with jax.vmap.")
 
 
-def key_first(estimator: Function) -> Function:
-    """Explain a forgotten or misplaced key, where Python would name the wrong argument.
+def takes_posteriors(function: Function) -> Function:
+    """Run a public function under the usual settings, with its posteriors in that precision."""
 
-    The estimator also runs under JAX's usual settings.
-    """
+    def adopted(argument: Any) -> Any:
+        if isinstance(argument, Mapping) and any(map(_is_posterior, argument.values())):
+            return {label: adopted(value) for label, value in argument.items()}
+        if isinstance(argument, list | tuple) and any(map(_is_posterior, argument)):
+            return list(map(adopted, argument))
+        if not _is_posterior(argument):
+            return argument
+        posterior = on_device(argument)
+        start, draws = in_working_dtype((posterior.start, posterior.draws))
+        return dataclasses.replace(posterior, start=start, draws=draws)
+
+    @usual_settings()
+    @functools.wraps(function)
+    def call(*args: Any, **options: Any) -> Any:
+        return function(*map(adopted, args), **{name: adopted(x) for name, x in options.items()})
+
+    return cast(Function, call)
+
+
+def _is_posterior(argument: Any) -> bool:
+    return isinstance(argument, Posterior)
+
+
+def key_first(estimator: Function) -> Function:
+    """As `takes_posteriors`, and explain a misplaced key, where Python would blame the rest."""
+    estimator = takes_posteriors(estimator)
 
     @functools.wraps(estimator)
     def checked(*args: Any, **options: Any) -> Any:
@@ -62,8 +89,7 @@ def key_first(estimator: Function) -> Function:
                 f"The key comes first: jc.{estimator.__name__}(key, posterior), with a key such "
                 "as jax.random.key(0)."
             )
-        with usual_settings():
-            return estimator(*args, **options)
+        return estimator(*args, **options)
 
     return cast(Function, checked)
 

@@ -55,7 +55,7 @@ class Approximation:
     def marginal_quantile(self, probability: Any) -> Any:
         """Each parameter's quantile, as a position with the leading shape of `probability`."""
         self._require_margins()
-        probability = jnp.asarray(probability, self.origin.dtype)
+        probability = jnp.asarray(probability, float)
         if is_concrete(probability) and not np.all((probability > 0) & (probability < 1)):
             raise ValueError(f"probability must lie strictly between 0 and 1, not {probability}.")
         return _quantile_at_scores(self, ndtri(probability))
@@ -68,7 +68,7 @@ class Approximation:
             function: Applied entry by entry, such as `jnp.square`.
         """
         self._require_margins()
-        scores = jnp.asarray(_QUADRATURE_SCORES, self.origin.dtype)
+        scores = jnp.asarray(_QUADRATURE_SCORES, float)
         weights = jax.nn.softmax(-(scores**2) / 2)
         return jax.tree.map(
             lambda nodes: jnp.tensordot(weights, function(nodes), 1, precision="highest"),

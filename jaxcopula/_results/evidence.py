@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxcopula._model.coordinates import as_positions
 from jaxcopula._model.posterior import Posterior
+from jaxcopula._model.rounding import rounding_error
 from jaxcopula._proposals.base import Density
 from jaxcopula._results.approximation import Approximation
 from jaxcopula._results.text import describe
@@ -22,8 +23,10 @@ NOT_FINITE = Check(
 )
 COARSE_DTYPE = Check(
     "coarse_dtype",
-    "A log density of this size is rounded by about {rounding_error:.2g} in this dtype, which "
-    'blurs the estimate. Use float64: jax.config.update("jax_enable_x64", True).',
+    "Rounding may move the log density by {rounding_error:.2g} where the posterior lies, and "
+    "the estimate with it. Use float64: keep data in NumPy arrays, since JAX's hold only seven "
+    'digits, and for jit and vmap call jax.config.update("jax_enable_x64", True) at start-up. If '
+    "that is so already, centre the data, or rewrite the terms that cancel.",
 )
 _MAX_ROUNDING_ERROR = 0.05
 EVIDENCE_SCOPE = "jaxcopula_evidence"  # names its operations in a trace, and in a profile
@@ -82,9 +85,14 @@ def conclude(
     findings: Findings,
     std_error: Array | None = None,
     draws: Array | None = None,
+    mode: Array | None = None,
     source: str | None = None,
 ) -> Evidence:
-    """The last step of an estimator. Leave `std_error` out if the method cannot measure it."""
+    """The last step of an estimator. Leave `std_error` out if the method cannot measure it.
+
+    Rounding is measured at the `mode`, or at the `draws` that it made, or at the posterior's.
+    """
+    points = next(x for x in (mode, draws, posterior.draws) if x is not None)
     result = announce(
         method,
         log_evidence,
@@ -94,6 +102,7 @@ def conclude(
         posterior.coordinates.names,
         posterior.data_fingerprint,
         source,
+        rounding_error(posterior.target, points),
     )
     if draws is None:
         return result
@@ -109,10 +118,11 @@ def announce(
     parameter_names: tuple[str, ...] = (),
     data_fingerprint: Any = None,
     source: str | None = None,
+    rounding: Array | float = 0.0,
 ) -> Evidence:
     """Build the result; on concrete values, raise if it is unusable and warn once if doubtful."""
     std_error, numerical = _check_number(
-        log_evidence, std_error, findings.values.get("logdensity_error", 0.0)
+        log_evidence, std_error, findings.values.get("logdensity_error", 0.0), rounding
     )
     findings |= numerical
     raise_if_unusable(findings, parameter_names)
@@ -136,9 +146,10 @@ def announce(
 
 @interpretable
 def _check_number(
-    log_evidence: Array, std_error: Array | None, density_error: Array
+    log_evidence: Array, std_error: Array | None, density_error: Array, measured: Array | float
 ) -> tuple[Array, Findings]:
     rounding = jnp.finfo(log_evidence.dtype).eps * jnp.abs(log_evidence)
+    rounding = jnp.maximum(rounding, measured).astype(rounding.dtype)
     finite = jnp.isfinite(log_evidence)
     if std_error is None:
         std_error = jnp.full_like(log_evidence, jnp.nan)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr
 
+from jaxcopula._runtime.devices import platform
 from jaxcopula._runtime.jaxprs import Step, num_elements, varying_steps
 
 # Elements in a batch's largest intermediate array. A CPU's should stay in its cache, and an
@@ -17,7 +18,7 @@ from jaxcopula._runtime.jaxprs import Step, num_elements, varying_steps
 _CPU_ELEMENTS, _ACCELERATOR_ELEMENTS = 2**19, 2**25
 # Before 0.11.2, a batch of these waits on the CPU's thread pool from inside it. As many of them at
 # once as there are cores, as in a density with a covariance matrix, then wait for ever.
-_LAPACK = {
+LAPACK = {
     *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
     *("ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"),
 }
@@ -46,12 +47,12 @@ def factorisation_cost(jaxpr: Jaxpr, varies: Sequence[bool]) -> int:
         return _OPERATIONS_A_CUBE * order * max(map(num_elements, operands))
 
     steps = varying_steps(jaxpr, varies)
-    return max((cost(step) for step in steps if step.name in _LAPACK and step.marks[0]), default=0)
+    return max((cost(step) for step in steps if step.name in LAPACK and step.marks[0]), default=0)
 
 
 def widest_safe_batch(jaxpr: Jaxpr, varies: Sequence[bool]) -> int:
     """How many values of the inputs that vary `vmap` can take with no risk of a deadlock."""
-    at_risk = _LAPACK_CAN_DEADLOCK and jax.default_backend() == "cpu"
+    at_risk = _LAPACK_CAN_DEADLOCK and platform() == "cpu"
     cost = factorisation_cost(jaxpr, varies) if at_risk else 0
     return max(1, (_POOLED_OPERATIONS - 1) // cost) if cost else sys.maxsize
 

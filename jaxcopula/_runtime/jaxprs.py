@@ -7,8 +7,9 @@ import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import jax
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+
+from jaxcopula._runtime.devices import platform
 
 # A set of small integers, as the bits of one. A value has the marks of all that it is made from.
 Marks = int
@@ -37,7 +38,7 @@ class Step(NamedTuple):
     def bodies_here(self) -> list[Jaxpr]:
         """The same, without the branches for other platforms than the default one."""
         platforms = self.equation.params.get("branches_platforms") or ()
-        here = (names is None or jax.default_backend() in names for names in platforms)
+        here = (names is None or platform() in names for names in platforms)
         return list(itertools.compress(self.bodies, here))[:1] or self.bodies
 
 

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+from jaxcopula._runtime.devices import platform
 from jaxcopula._runtime.interpreter.program import Program, to_jax, to_numpy
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -65,7 +66,7 @@ def quickly_compiled(function: Function, options: dict[str, Any] = QUICK_TO_COMP
     quick = jax.jit(_precise(function), compiler_options=options)
 
     def chosen(arguments: Any) -> Any:
-        return quick if is_eager(arguments) and jax.default_backend() == "cpu" else plain
+        return quick if is_eager(arguments) and platform() == "cpu" else plain
 
     stage: Any = functools.wraps(function)(lambda *arguments: chosen(arguments)(*arguments))
     stage.lower = lambda *arguments: chosen(arguments).lower(*arguments)
@@ -113,7 +114,7 @@ def interpretable(function: Any = None, *, static_argnames: str | Sequence[str] 
         if not is_eager(leaves):
             return jitted(**arguments)
         if any(map(_is_users_function, leaves)):
-            return (quick if jax.default_backend() == "cpu" else jitted)(**arguments)
+            return (quick if platform() == "cpu" else jitted)(**arguments)
         traced = jitted.trace(**arguments)
         if (program := _program(traced)) is None:
             return jitted(**arguments)
@@ -193,5 +194,9 @@ def is_concrete(tree: Any) -> bool:
 def is_eager(tree: Any) -> bool:
     """Whether work on these gives concrete results. Inside `jit`, not even constants do."""
     # The first test is a hundred times quicker than the second, and settles every plain call.
-    is_untraced = get_opaque_trace_state() == _OUTERMOST or is_concrete(jax.device_put(0))
-    return is_untraced and is_concrete(tree)
+    return (is_outermost() or is_concrete(jax.device_put(0))) and is_concrete(tree)
+
+
+def is_outermost() -> bool:
+    """Whether no transformation is under way: not `jit`, and not `vmap` or `grad` either."""
+    return get_opaque_trace_state() == _OUTERMOST

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 
-from jaxcopula._runtime.settings import usual_settings
+from jaxcopula._runtime.settings import own_settings
 
 _THIS_THREAD = threading.local()
 
@@ -53,7 +53,7 @@ def _with_settings(function: Callable[..., Any]) -> Callable[..., Any]:
     wide, device = config.jax_enable_x64, config.jax_default_device
 
     def call(*arguments: Any) -> Any:
-        with jax.enable_x64(wide), jax.default_device(device), usual_settings():
+        with jax.enable_x64(wide), jax.default_device(device), own_settings():
             return function(*arguments)
 
     return call

@@ -22,6 +22,7 @@ from jaxcopula._estimators.chib.ordinates import Ordinate, average, copula_ordin
 from jaxcopula._estimators.chib.runs import NO_BLOCK, MainRun, Record, Schedule, main_run, run
 from jaxcopula._estimators.chib.sampler import Sampler, State, build_sampler
 from jaxcopula._model.build import from_logdensity
+from jaxcopula._model.rounding import rounding_error
 from jaxcopula._model.screening import screen_draws
 from jaxcopula._model.target import evaluate
 from jaxcopula._results.evidence import Evidence, announce
@@ -143,7 +144,10 @@ def finish(
         "num_reduced_runs": num_reduced_runs,
     }
     findings |= at_point.findings | found | Findings(jax.tree.map(jnp.asarray, costs))
-    return announce("chib_jeliazkov", log_evidence, std_error, findings, None, labels)
+    rounding = rounding_error(at_point.target, at_point.start)
+    return announce(
+        "chib_jeliazkov", log_evidence, std_error, findings, None, labels, rounding=rounding
+    )
 
 
 def _is_known(sampler: Sampler, factor: Factor) -> bool:

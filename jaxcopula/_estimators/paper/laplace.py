@@ -2,19 +2,18 @@
 
 from jax import Array
 
-from jaxcopula._model.posterior import Posterior, require_posterior
+from jaxcopula._model.posterior import Posterior, require_posterior, takes_posteriors
 from jaxcopula._model.screening import require_dense_size
 from jaxcopula._model.target import has_gradient
 from jaxcopula._proposals.base import Density
 from jaxcopula._proposals.paper.hessian import ModeFit, fit_at_mode
 from jaxcopula._proposals.paper.slices import fit_slices
 from jaxcopula._results.evidence import Evidence, conclude
-from jaxcopula._runtime.settings import usual_settings
 from jaxcopula._runtime.staging import compiled_when_repeated, interpretable
 from jaxcopula._sampling.bridge.agreement import check_mixing
 
 
-@usual_settings()
+@takes_posteriors
 @compiled_when_repeated
 def laplace(posterior: Posterior) -> Evidence:
     """The Laplace approximation (the paper's L1): a normal from the mode and the Hessian H there.
@@ -33,10 +32,17 @@ def laplace(posterior: Posterior) -> Evidence:
     """
     fit = _fit(posterior, "laplace")
     log_evidence = _at_mode(fit, fit.normal)
-    return conclude("laplace", posterior, log_evidence, density=fit.normal, findings=fit.findings)
+    return conclude(
+        "laplace",
+        posterior,
+        log_evidence,
+        density=fit.normal,
+        findings=fit.findings,
+        mode=fit.normal.mean,
+    )
 
 
-@usual_settings()
+@takes_posteriors
 @compiled_when_repeated
 def copula_laplace(posterior: Posterior) -> Evidence:
     """The copula Laplace approximation (the paper's CL1), which also needs no draws.
@@ -54,6 +60,7 @@ def copula_laplace(posterior: Posterior) -> Evidence:
         _at_mode(fit, copula),
         density=copula,
         findings=fit.findings | findings,
+        mode=fit.normal.mean,
     )
 
 

@@ -17,6 +17,7 @@ from jaxcopula._model.prior import users_prior
 from jaxcopula._model.target import HostTarget
 from jaxcopula._model.weights import resample
 from jaxcopula._runtime.arguments import require_count
+from jaxcopula._runtime.precision import working_dtype
 from jaxcopula._runtime.progress import show_progress
 from jaxcopula._runtime.settings import usual_settings
 from jaxcopula._runtime.staging import interpretable, pytree_dataclass, static_field
@@ -79,7 +80,7 @@ def from_callable(
 
     target = CallableTarget(coordinates, on_host(numpy_fn), gradient_fn and on_host(gradient_fn))
     flat = unconstrain_draws(coordinates, chains)
-    prior = users_prior(None, starts, coordinates, flat.dtype)
+    prior = users_prior(None, starts, coordinates, working_dtype())
     return build_posterior(target, coordinates, draws=flat, findings=findings, prior=prior)
 
 

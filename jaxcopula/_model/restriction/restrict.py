@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxcopula._model.coordinates import Coordinates
-from jaxcopula._model.posterior import Posterior, require_posterior
+from jaxcopula._model.posterior import Posterior, require_posterior, takes_posteriors
 from jaxcopula._model.prior import flat_rows
 from jaxcopula._model.restriction.share import Share, prior_share
 from jaxcopula._model.screening import MIN_CHAIN_LENGTH, draws_needed
@@ -19,7 +19,6 @@ from jaxcopula._model.target import SumOfTargets, Target, is_on_host
 from jaxcopula._runtime.arguments import require_key
 from jaxcopula._runtime.checks import Check, Findings, Severity
 from jaxcopula._runtime.eager import at_once
-from jaxcopula._runtime.settings import usual_settings
 from jaxcopula._runtime.staging import compiled, is_concrete, is_eager, pytree_dataclass
 from jaxcopula._runtime.tracing.frozen import Frozen, freeze
 
@@ -75,7 +74,7 @@ class RestrictedTarget:
         return jnp.where(height > -jnp.inf, self.whole(flat) + height, -jnp.inf)
 
 
-@usual_settings()
+@takes_posteriors
 def restrict(
     posterior: Posterior,
     condition: Callable[[Any], Any],

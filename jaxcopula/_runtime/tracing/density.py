@@ -48,7 +48,7 @@ def freeze_density(
     function: Callable[..., Any], point: Any, *others: Any, args: Sequence[Any] = ()
 ) -> FrozenDensity:
     """As `freeze`, for a scalar function that will be differentiated in its first input."""
-    value = freeze(function, point, *others, args=args)
+    value = _freeze_widening(function, point, *others, args=args)
     if not any(map(_has_outside_rule, every_step(value.computation.jaxpr))):
         return FrozenDensity(value)
 
@@ -76,9 +76,13 @@ def _has_outside_rule(step: Step) -> bool:
     return not (rule and is_part_of_jax(rule) and defining_file(rule).stem != "custom_derivatives")
 
 
+def _freeze_widening(function: Callable[..., Any], *inputs: Any, args: Any) -> Frozen:
+    return dataclasses.replace(freeze(function, *inputs, args=args), widens=True)
+
+
 def _freeze_if_possible(function: Callable[..., Any], *inputs: Any, args: Any) -> Frozen | None:
     try:
-        return freeze(function, *inputs, args=args)
+        return _freeze_widening(function, *inputs, args=args)
     except Exception:  # a rule may raise anything, and many estimators need no derivative
         return None
 

@@ -20,13 +20,16 @@ import numpy as np
 from jax.extend.core import Jaxpr
 
 from jaxcopula._runtime.jaxprs import Step, Walk, every_step
+from jaxcopula._runtime.precision import is_wide
 from jaxcopula._runtime.staging import pytree_dataclass, static_field
 from jaxcopula._runtime.tracing.computation import Computation, seal
+from jaxcopula._runtime.tracing.widening import widened
 
 _JAX_FOLDER = Path(jax.__file__).parent
 # JAX keeps the traces made under each value of this context apart from all others.
 _TRACE_GENERATION = jax.make_user_context(None)
 _GENERATIONS = itertools.count(1)
+_NARROWED: weakref.WeakKeyDictionary[Jaxpr, Jaxpr] = weakref.WeakKeyDictionary()
 _RAN_OUTSIDE_CODE: weakref.WeakKeyDictionary[Jaxpr, bool] = weakref.WeakKeyDictionary()
 
 
@@ -42,12 +45,21 @@ class Frozen:
     computation: Computation = static_field()
     inputs: Any = static_field()  # the pytree structures of its inputs and of its result
     outputs: Any = static_field()
+    widens: bool = static_field(default=False)  # whether float32 gives way to float64, if it can
+
+    @property
+    def jaxpr(self) -> Jaxpr:
+        """The operations, as the present precision lets them run."""
+        jaxpr, recipe = self.computation.jaxpr, self.computation.recipe
+        if is_wide():
+            return widened(jaxpr) if self.widens else jaxpr
+        if recipe.wide and jaxpr not in _NARROWED:
+            recipe.trace_again(self.computation.digest)
+            _NARROWED[jaxpr] = recipe.narrowed().trace()[0].jaxpr
+        return _NARROWED.get(jaxpr, jaxpr)
 
     def __call__(self, *inputs: Any) -> Any:
-        jaxpr, recipe = self.computation.jaxpr, self.computation.recipe
-        if recipe.wide and not _is_wide():  # its float64 operations cannot run any more
-            recipe.trace_again(self.computation.digest)
-            jaxpr = recipe.trace()[0].jaxpr
+        jaxpr = self.jaxpr
         leaves = [*self.captured, *self.bound, *self.inputs.flatten_up_to(inputs)]
         leaves = [
             _as_type(x, slot.aval.dtype) for x, slot in zip(leaves, jaxpr.invars, strict=True)
@@ -63,7 +75,7 @@ class Frozen:
     @property
     def result_types(self) -> Any:
         """The result, with a shape and a dtype in place of each array."""
-        kinds = [output.aval for output in self.computation.jaxpr.outvars]
+        kinds = [output.aval for output in self.jaxpr.outvars]
         return self.outputs.unflatten(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in kinds)
 
     def dependencies(self) -> list[set[int]]:
@@ -87,7 +99,7 @@ def freeze(
     """
     bound, structure = jax.tree.flatten((as_pytree(function), tuple(args)))
     bound = snapshot(bound)
-    recipe = _Recipe(structure, _kinds(bound), _kinds(inputs), precise, _is_wide())
+    recipe = _Recipe(structure, _kinds(bound), _kinds(inputs), precise, is_wide())
     computation, constants, result = recipe.trace()
     structures = jax.tree.structure(inputs), jax.tree.structure(result)
     return Frozen(snapshot(constants), bound, computation, *structures)
@@ -111,12 +123,19 @@ class _Recipe(NamedTuple):
         computation = seal(traced.jaxpr.replace(constvars=[], invars=inputs))
         return dataclasses.replace(computation, recipe=self), list(traced.consts), result
 
+    def narrowed(self) -> "_Recipe":
+        def narrow(kind: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+            return kind.update(dtype=jax.dtypes.canonicalize_dtype(kind.dtype, True))
+
+        bound, inputs = jax.tree.map(narrow, (self.bound, self.inputs))
+        return self._replace(bound=bound, inputs=inputs, wide=False)
+
     def trace_again(self, digest: str) -> Computation:
         with jax.enable_x64(self.wide):
             computation = self.trace()[0]
         if computation.digest != digest:
             raise RuntimeError(
-                "This Posterior has been unpickled, or jax_enable_x64 has been switched off, so "
+                "This Posterior has been unpickled, or has gone into a jit or vmap in float32, so "
                 "its model must be traced again. But the model's code, or a variable that it "
                 "reads, has changed since. Build the Posterior again."
             )
@@ -138,10 +157,6 @@ def _kinds(tree: Any) -> Any:
         return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
     return jax.tree.map(kind_of, tree)
-
-
-def _is_wide() -> bool:
-    return jnp.result_type(float) == np.float64
 
 
 def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:

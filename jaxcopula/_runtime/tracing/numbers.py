@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, Var
 
+from jaxcopula._runtime.precision import is_wide
 from jaxcopula._runtime.tracing.computation import seal
 from jaxcopula._runtime.tracing.frozen import Frozen
 
@@ -23,7 +24,7 @@ def with_numbers_as_data(tree: Any) -> Any:
 
 def _lifted(function: Frozen) -> Frozen:
     old, variables, numbers = function.computation, [], []
-    if old.recipe.wide != (jnp.result_type(float) == np.float64):  # it will be traced again
+    if old.recipe.wide != is_wide():  # it will be traced again
         return function
 
     def lift(value: Any) -> Any:
