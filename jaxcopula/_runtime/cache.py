@@ -7,6 +7,8 @@ import jax
 import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
 
+from jaxcopula._runtime.urls import is_url
+
 
 def keep_compilations(folder: str | os.PathLike[str] | None = None) -> Path:
     """Keep compiled code on disk, so that later processes need not compile it again.
@@ -24,7 +26,14 @@ def keep_compilations(folder: str | os.PathLike[str] | None = None) -> Path:
 
     Raises:
         OSError: The folder cannot be made or written to. No setting is then changed.
+        ValueError: The folder is a URL.
     """
+    if folder and is_url(folder):
+        raise ValueError(
+            f"{os.fspath(folder)!r} is a URL, and not a folder on this machine. For a cache in the "
+            'cloud, call jax.config.update("jax_compilation_cache_dir", url), and then '
+            "jc.keep_compilations() with no folder."
+        )
     given = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
     default = platformdirs.user_cache_path("jaxcopula", appauthor=False) / "compilations"
     path = Path(folder or given or default).expanduser()

@@ -26,9 +26,17 @@ _SHARE_OF_FREE_MEMORY = 0.25
 _FEWEST_STEPS = 10
 
 
+def devices() -> list[Any]:
+    """Return the devices that share the batches: all, unless `jax.default_device` names one."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is None or jax.process_count() > 1:
+        return jax.devices()
+    return jax.local_devices(backend=chosen)[:1] if isinstance(chosen, str) else [chosen]
+
+
 def choose_batch_size(task: Task, num_replicates: int, *, checkpointed: bool) -> int:
     """Replicates a device in each batch: what its memory holds, evened out over the batches."""
-    device = jax.local_devices()[0]
+    device = next(x for x in devices() if x.process_index == jax.process_index())
     memory = device.memory_stats() or {}
     is_accelerator = device.platform != "cpu" and "bytes_limit" in memory
     if is_accelerator:
@@ -36,7 +44,7 @@ def choose_batch_size(task: Task, num_replicates: int, *, checkpointed: bool) ->
     else:
         budget = _CPU_BUDGET_BYTES
     largest = max(1, int(budget // max(1, peak_bytes(task.jaxpr))))
-    per_device = math.ceil(num_replicates / jax.device_count())
+    per_device = math.ceil(num_replicates / len(devices()))
     num_batches = math.ceil(per_device / largest)
     # Small batches leave an accelerator idle, so there only a checkpoint justifies them.
     if checkpointed or not is_accelerator:
@@ -48,7 +56,7 @@ def run_batches(
     task: Task, wanted: Sequence[int], batch_size: int
 ) -> Iterator[tuple[Sequence[int], list[np.ndarray]]]:
     """Yield each batch's indices and the leaves of its results, in order, on every host."""
-    mesh = Mesh(np.array(jax.devices()), (_AXIS,))
+    mesh = Mesh(np.array(devices()), (_AXIS,))
     run_batch, size = _batch_function(mesh, task.is_large), batch_size * mesh.size
     rows, task = task.rows, dataclasses.replace(task, rows=())
     if mesh.size > 1:

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxcopula._estimators.replicate.layout import Layout, fit_rows, rebuild, slots_of
 from jaxcopula._runtime.files import write_atomically
+from jaxcopula._runtime.urls import is_url
 
 FORMAT = "jaxcopula.replicate"
 FORMAT_VERSION = 2
@@ -53,6 +54,11 @@ class Checkpoint:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        if is_url(folder):
+            raise ValueError(
+                f"A checkpoint must be a folder on this machine, but {str(folder)!r} is a URL. "
+                "Mount the storage and give the path to it, or give a local folder and copy that."
+            )
         if folder.exists() and not folder.is_dir():
             raise ValueError(f"The checkpoint must be a folder, but {folder} is a file.")
         self._files = sorted(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcopula._estimators.replicate import hosts
-from jaxcopula._estimators.replicate.batches import choose_batch_size, run_batches
+from jaxcopula._estimators.replicate.batches import choose_batch_size, devices, run_batches
 from jaxcopula._estimators.replicate.failures import warn_of_failures
 from jaxcopula._estimators.replicate.layout import without_fits
 from jaxcopula._estimators.replicate.resuming import Resumed, resume
@@ -88,7 +88,7 @@ def replicate(
     task = Task.freeze(fn, key, args)
     if batch_size is None:
         batch_size = choose_batch_size(task, num_replicates, checkpointed=checkpoint is not None)
-    batch_size = min(batch_size, -(-num_replicates // jax.device_count()))
+    batch_size = min(batch_size, -(-num_replicates // len(devices())))
 
     # Adding to a constant gives a tracer only inside the caller's jit.
     if not is_concrete((task, jnp.add(0, 0))):

@@ -31,7 +31,9 @@ class Task:
 
     @classmethod
     def freeze(cls, fn: Callable[..., Any], key: Array, args: Any) -> "Task":
-        return cls(freeze(fn, key, args=args, precise=False), key)
+        # An accelerator rounds products by default. Only the user's own choice may stand.
+        chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+        return cls(freeze(fn, key, args=args, precise=chosen is None), key)
 
     @property
     def jaxpr(self) -> Any:
