@@ -19,6 +19,7 @@ from jaxcopula._runtime.random import folded_in
 from jaxcopula._sampling.bridge.proposals import Proposals
 from jaxcopula._sampling.tempering.sampler import Tempering
 from jaxcopula._sampling.tempering.smc import Sizes
+from jaxcopula._sampling.tempering.tails import SLOW_TAIL
 from jaxcopula._structure.modes.search import Effort
 
 NUM_RUNGS = 3
@@ -70,7 +71,7 @@ class Ladder(NamedTuple):
 
 
 def cheapest_rung(
-    key: Array, pilots: Sequence[Posterior], options: Options
+    key: Array, pilots: Sequence[Posterior], options: Options, mends_tails: bool
 ) -> tuple[Ladder, int] | None:
     """Return None if no rung meets the target on most pilots, or if options rule them out."""
     has_budget = options.num_proposals or options.max_proposals or options.anneal
@@ -80,7 +81,8 @@ def cheapest_rung(
     for number in range(NUM_RUNGS):
         strategy, misses = ladder.rung(number), 0
         for trial, pilot in enumerate(trials):
-            misses += not _meets_target(Planner(folded_in(key, trial), pilot, options), strategy)
+            planner = Planner(folded_in(key, trial), pilot, options)
+            misses += not _meets_target(planner, strategy, mends_tails)
             if misses > (1 - _LEAST_SHARE_MET) * len(trials):
                 break
         else:
@@ -88,11 +90,13 @@ def cheapest_rung(
     return None
 
 
-def _meets_target(planner: Planner, strategy: Strategy) -> bool:
+def _meets_target(planner: Planner, strategy: Strategy, mends_tails: bool) -> bool:
     try:
         attempt = planner.attempt(strategy)
     except ValueError:  # so few particles may all start outside the support
         return False
+    if mends_tails and attempt.found.get("tail_index", np.inf) < SLOW_TAIL:
+        return True
     return not attempt.faults() and attempt.error <= strategy.target_error
 
 

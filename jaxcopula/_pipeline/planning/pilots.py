@@ -13,9 +13,15 @@ from jaxcopula._results.text import LARGE_ERROR
 from jaxcopula._runtime.random import folded_in
 
 
-def plan_on_pilots(key: Array, pilots: Sequence[Posterior], options: Options) -> list[Strategy]:
-    """Return the strategy, and then any dearer one for the data sets on which it falls short."""
-    if options.target_error is not None and (found := cheapest_rung(key, pilots, options)):
+def plan_on_pilots(
+    key: Array, pilots: Sequence[Posterior], options: Options, mends_tails: bool = False
+) -> list[Strategy]:
+    """Return the strategy, and then any dearer one for the data sets on which it falls short.
+
+    If the caller `mends_tails` by a pass of its own, a pilot with a heavy tail rules nothing out.
+    """
+    has_target = options.target_error is not None
+    if has_target and (found := cheapest_rung(key, pilots, options, mends_tails)):
         ladder, number = found
         return [ladder.rung(higher) for higher in range(number, min(number + 2, NUM_RUNGS))]
     return [_precise_strategy(key, pilots, options)]

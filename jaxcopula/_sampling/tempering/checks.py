@@ -13,6 +13,7 @@ from jaxcopula._sampling.tempering.smc import NUM_RUNS, Population
 
 _MOST_SPREAD = 1.0  # of the runs' log evidences
 _MOST_STANDARD_ERRORS, _SLACK = 5.0, 0.25  # four runs give only a rough standard error
+_HEAVIEST_TAIL = 2.5  # of a variance that is infinite, or nearly
 
 EMPTY_START = Check(
     "empty_start",
@@ -43,6 +44,12 @@ SMC_FELL_SHORT = Check(
     "lost modes that climbing found. The estimate includes them, but a narrower one could hide "
     "from both. If you know of one, pass it in starts.",
     Severity.CAUTION,
+)
+HEAVY_TAIL = Check(
+    "heavy_tail",
+    "The posterior has a tail that falls only like a power ({tail_index:.1f}) of the distance, as "
+    "when the data leave a Cauchy prior open on one side. The few particles of this plan do not "
+    "reach along it, so the estimate may be too low. Use jc.evidence_many, or no plan.",
 )
 TEMPERED = Check(
     "tempered",
@@ -77,16 +84,19 @@ def check_runs(
 ) -> Findings:
     """`explained` is whether the peaks of a finished search make up for what tempering lost.
 
-    Runs of a few particles are not `trusted` to measure the evidence, so they raise no flag.
+    Runs of a few particles are not `trusted` to measure the evidence, so they raise no flag
+    over it. Nor can they fill a heavy tail.
     """
     runs = population.log_evidences
     pooled, spread = jax.nn.logsumexp(runs) - math.log(NUM_RUNS), jnp.std(runs, ddof=1)
     error = spread / math.sqrt(NUM_RUNS)
     tolerance = _SLACK + _MOST_STANDARD_ERRORS * jnp.hypot(error, std_error)
     scattered, gap = trusted & (spread > _MOST_SPREAD), jnp.where(trusted, pooled - log_evidence, 0)
+    index = population.tail_index
     return (
         RUNS_DISAGREE.fires(scattered & ~explained, smc_spread=spread)
         | SMC_DISAGREES.fires((gap > tolerance) | ((gap < -tolerance) & ~explained))
         | SMC_FELL_SHORT.fires((scattered | (gap < -tolerance)) & explained)
+        | HEAVY_TAIL.fires(jnp.logical_not(trusted) & (index < _HEAVIEST_TAIL), tail_index=index)
         | TEMPERED.fires(jnp.bool_(True), smc_log_evidence=pooled, smc_error=error)
     )

@@ -17,6 +17,7 @@ from jaxcopula._runtime.staging import compiled, interpretable
 from jaxcopula._sampling.tempering.crossing import cross, leap
 from jaxcopula._sampling.tempering.moves import Kernel, evaluated, move, num_leapfrogs, suited_to
 from jaxcopula._sampling.tempering.reference import Reference
+from jaxcopula._sampling.tempering.tails import NUM_TAIL_POINTS, tail_index
 from jaxcopula._structure.probe import Sample
 
 NUM_RUNS = 4
@@ -54,6 +55,7 @@ class Population(NamedTuple):
     log_evidences: Array  # (run,)
     num_levels: Array
     num_gradients: Array
+    tail_index: Array  # once the tempering has ended
 
     @property
     def rows(self) -> Sample:
@@ -77,7 +79,12 @@ def temper(key: Array, target: Target, reference: Reference, sizes: Sizes) -> Po
                 target, crossed(target, _reweighted(state, sizes.kept_share), sizes), num_moves
             )
 
-        return loops.repeat_while(unfinished, level, populate(key, target, kernel, points))
+        state = loops.repeat_while(unfinished, level, populate(key, target, kernel, points))
+    xp = loops.arrays_for(state)
+    points, values = (xp.asarray(x) for x in state.particles[:2])
+    index = tail_index(target, reference, points.reshape(-1, dimension), values.ravel())
+    spent = xp.asarray(state.num_gradients) + np.int32(NUM_TAIL_POINTS)
+    return state._replace(tail_index=jax.device_put(index), num_gradients=jax.device_put(spent))
 
 
 def populate(key: Array, target: Target, kernel: Kernel, points: Array) -> Population:
@@ -138,7 +145,7 @@ def _begin(noise: Array, reference: Reference, is_thorough: bool) -> tuple[Kerne
 def _population(key: Array, kernel: Kernel, particles: Sample) -> Population:
     values = particles.log_densities
     zeros = jnp.zeros_like(values[:, 0])
-    return Population(key, kernel, particles, zeros, jnp.int32(0), jnp.int32(values.size))
+    return Population(key, kernel, particles, zeros, jnp.int32(0), jnp.int32(values.size), zeros[0])
 
 
 @interpretable
@@ -172,6 +179,7 @@ def _reweighted(state: Population, kept_share: float) -> Population:
         state.log_evidences + gains,
         state.num_levels + 1,
         state.num_gradients,
+        state.tail_index,
     )
 
 
