@@ -7,15 +7,18 @@ import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxcopula._estimators.many.run import evidence_many
+from jaxcopula._estimators.many.data_sets import masked_or_plain
+from jaxcopula._estimators.many.run import OtherData, evidence_many
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._results.comparison import prior_weights
+from jaxcopula._results.evidence import Evidence
 from jaxcopula._results.study.stacking import side_by_side
 from jaxcopula._results.study.study import SimulationStudy, calibration_verdict, require_threshold
 from jaxcopula._results.tables import listed
@@ -81,19 +84,34 @@ def simulate(
     named = _read_models(models, observed, design or {})
     weights = prior_weights(prior, list(named))
     choosing, drawing, scoring = jax.random.split(key, 3)
-    lots = np.asarray(jax.random.uniform(choosing, (count,)))
-    true_model = np.searchsorted(np.cumsum(weights)[:-1], lots, side="right")
-    data = _draw(named, true_model, jax.random.split(drawing, count))
 
-    batches = []
-    for index, (name, model) in enumerate(named.items()):
-        label = f"Model {index + 1} of {len(named)}: {printable(name)}"
-        folder = None if checkpoint is None else Path(checkpoint) / f"model-{index}"
-        with _about(name), show_progress(label, None, hide=not progress):
-            own: dict[str, Any] = options | {"checkpoint": folder, "progress": progress}
-            own_key = jax.random.fold_in(scoring, index)
-            batches.append(evidence_many(own_key, model.build, data, **own))
-    results = side_by_side(batches)
+    def draw() -> tuple[np.ndarray, Any]:
+        lots = np.asarray(jax.random.uniform(choosing, (count,)))
+        true_model = np.searchsorted(np.cumsum(weights)[:-1], lots, side="right")
+        return true_model, _draw(named, true_model, jax.random.split(drawing, count))
+
+    def score(data: Any) -> Evidence:
+        batches = []
+        for index, (name, model) in enumerate(named.items()):
+            label = f"Model {index + 1} of {len(named)}: {printable(name)}"
+            folder = None if checkpoint is None else Path(checkpoint) / f"model-{index}"
+            with _about(name), show_progress(label, None, hide=not progress):
+                own: dict[str, Any] = options | {"checkpoint": folder, "progress": progress}
+                own_key = jax.random.fold_in(scoring, index)
+                batches.append(evidence_many(own_key, model.build, data, **own))
+        return jax.device_get(side_by_side(batches))
+
+    true_model, data = draw()
+    try:
+        results = score(data)
+    except OtherData as refusal:
+        # The checkpoint may be of data that were drawn in float32, where a key gives others.
+        try:
+            with jax.enable_x64(False):
+                true_model, data = draw()
+        except Exception:
+            raise refusal from None
+        results = score(data)
     study = SimulationStudy(tuple(named), weights, true_model, data, results, threshold, not design)
     if study.calibrated is False:
         warn(f"simulate: {calibration_verdict(study)}")
@@ -158,9 +176,9 @@ def _require_no_arguments(name: str, model: Callable[..., Any]) -> None:
 
 def _one_by_one(simulator: Callable[[Array], Any], keys: Array) -> Any:
     """Under `vmap`, a simulator that used NumPy's generator would repeat one draw."""
-    members = [jax.tree.map(np.asarray, simulator(key)) for key in keys]
+    members = [jax.tree.map(masked_or_plain, simulator(key)) for key in keys]
     _require_alike({f"its data set {index}": x for index, x in enumerate(members)}, 0)
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *members)
+    return jax.tree.map(lambda *leaves: _arrays(leaves).stack(leaves), *members)
 
 
 def _draw(models: dict[str, _Model], true_model: np.ndarray, keys: Array) -> Any:
@@ -173,7 +191,12 @@ def _draw(models: dict[str, _Model], true_model: np.ndarray, keys: Array) -> Any
         places.append(rows)
     _require_alike(parts, 1)
     order = np.argsort(np.concatenate(places))
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *parts.values())
+    return jax.tree.map(lambda *leaves: _arrays(leaves).concatenate(leaves)[order], *parts.values())
+
+
+def _arrays(leaves: Sequence[np.ndarray]) -> ModuleType:
+    """NumPy's own functions would drop a mask."""
+    return np.ma if any(map(np.ma.isMaskedArray, leaves)) else np
 
 
 def _require_alike(data: dict[str, Any], num_axes: int) -> None:

@@ -6,10 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
 from jaxcopula._results.evidence import Evidence
 from jaxcopula._runtime.checks import Check, Findings, Severity, warn
 from jaxcopula._runtime.escaping import printable
+from jaxcopula._sampling.tempering.tails import SLOW_TAIL
 
 UNUSABLE_DATA = Check(
     "unusable_data",
@@ -19,6 +21,7 @@ UNUSABLE_DATA = Check(
 )
 _COSTS = ("num_evaluations", "num_gradients")
 _MOST_LISTED = 10
+_FALSE_ALARM_RATE, _SINGLE_ROUNDING = 1e-3, 1e-6
 
 
 def bare(result: Evidence) -> Evidence:
@@ -48,6 +51,7 @@ class Collection:
         self._reliable, self._fingerprints = np.zeros(count, bool), np.zeros(count, np.uint32)
         self._costs = np.zeros((len(_COSTS), count))  # in 32 bits an integer could overflow
         self._passes = np.zeros(count, np.int32)
+        self.has_slow_tail = np.zeros(count, bool)  # as any pass has found
         self._values: dict[str, np.ndarray] = {}
         self._checks = {UNUSABLE_DATA.name: UNUSABLE_DATA}
         self._names: tuple[str, ...] = ()
@@ -58,6 +62,7 @@ class Collection:
         self._passes[numbers] += 1
         for total, name in zip(self._costs, _COSTS, strict=True):
             total[numbers] += batch.diagnostics.get(name, 0)
+        self.has_slow_tail[numbers] |= batch.diagnostics.get("tail_index", np.inf) < SLOW_TAIL
         is_usable = np.isfinite(batch.log_evidence)
         for check in batch.checks:
             if check.severity is Severity.UNUSABLE:
@@ -93,6 +98,20 @@ class Collection:
             fits = name in values and values[name].shape[1:] == whole.shape[1:]
             whole[numbers] = values[name] if fits else _blank(whole)
 
+    def adopt(self, stored: "Collection") -> None:
+        """Put finished results of an unknown model in place of these, if all of them agree."""
+        is_finished = stored._reliable & (stored._errors <= self._target_error)
+        numbers = np.flatnonzero(is_finished & self._reliable & ~self.has_slow_tail)
+        if not (count := len(numbers)):
+            return
+        old, new = stored._estimates[numbers], self._estimates[numbers]
+        errors = np.hypot(stored._errors[numbers], self._errors[numbers])
+        scores = (old - new) / (errors + _SINGLE_ROUNDING * (1 + np.abs(new)))
+        each, lean = -special.ndtri(_FALSE_ALARM_RATE / 2 / np.array([count, 1]))
+        if np.abs(scores).max() < each and abs(scores.sum()) < lean * count**0.5:
+            self._passes[numbers], self._costs[:, numbers] = stored._passes[numbers] - 1, 0
+            self.add(numbers, jax.tree.map(lambda leaf: leaf[numbers], stored.result()))
+
     def unfinished(self, numbers: np.ndarray) -> np.ndarray:
         """Return the places among these that fall short: flagged, then imprecise, then unusable."""
         errors = self._errors[numbers]
@@ -116,7 +135,7 @@ class Collection:
             self._fingerprints,
         )
         batch = Evidence(*arrays, method="evidence", checks=checks, parameter_names=self._names)  # type: ignore[misc]
-        return jax.tree.map(jnp.asarray, batch)
+        return batch  # NumPy's arrays keep float64 whatever JAX's setting
 
     def warn(self, causes: dict[int, str]) -> None:
         """Name the data sets that fall short, all in one warning. `causes` are their errors."""

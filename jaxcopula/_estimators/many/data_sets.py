@@ -1,9 +1,10 @@
 """Reading the user's data sets, and stacking those of equal shapes."""
 
 import collections
+import copy
 import inspect
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -32,15 +33,19 @@ class Stack(NamedTuple):
         return jax.tree.map(lambda leaf: leaf[rows], self)
 
     def posterior(self, build: Callable[..., Posterior]) -> Posterior:
-        """Call `build` on a single data set."""
-        given = {} if self.masks is None else {"mask": self.masks}
-        posterior = build(self.data, **given)
+        """Call `build` on a copy of a single data set, which it is free to overwrite."""
+        data, mask = jax.tree.map(_copied, self[1:])
+        posterior = build(data) if mask is None else build(data, mask=mask)
         if not isinstance(posterior, Posterior):
             raise TypeError(
                 f"`build` must return a Posterior, not {type(posterior).__name__}. Return what "
                 "jc.from_numpyro, jc.from_logdensity or one of their relatives gives."
             )
         return posterior
+
+
+def _copied(leaf: Any) -> Any:
+    return leaf if isinstance(leaf, jax.Array) else copy.deepcopy(leaf)
 
 
 def stacked(data: Any, build: Callable[..., Posterior]) -> list[Stack]:
@@ -52,11 +57,11 @@ def stacked(data: Any, build: Callable[..., Posterior]) -> list[Stack]:
         )
     mask = _mask_parameter(build)
     if not isinstance(data, list):
-        stacks = [_from_leading_axis(_with_arrays(data))]
+        stacks = [_from_leading_axis(_with_arrays(data, masked_or_plain))]
     elif not data:
         raise ValueError("`data` is an empty list. Give at least one data set.")
     else:
-        members = [_with_arrays(member) for member in data]
+        members = [_with_arrays(member, np.asarray) for member in data]
         stacks = _by_shape(members)
         if len(stacks) > 1 and mask is not None:
             return _padded(members)
@@ -72,15 +77,47 @@ def stacked(data: Any, build: Callable[..., Posterior]) -> list[Stack]:
     return stacks
 
 
+def as_given(stack: Stack, data: list[Any]) -> Iterator[tuple[np.ndarray, Stack, bool | None]]:
+    """Split a stack into the data sets of each shape and type, as they stand in the user's list.
+
+    Each part comes with its rows in the stack, and whether it is the same there. That is None if
+    it depends on `build`, as for one that was padded, or was a pandas Series.
+    """
+    places, members = collections.defaultdict(list), []
+    for row, number in enumerate(stack.numbers):
+        members.append(_with_arrays(data[number], _plain_or_boxed))
+        forms = [(x.shape, _type(x)) for x in jax.tree.leaves(members[-1])]
+        length = None if stack.masks is None else int(stack.masks[row].sum())
+        places[length, *forms].append(row)
+    for (length, *forms), rows in places.items():
+        leaves = jax.tree.map(lambda *leaves: np.stack(leaves), *(members[row] for row in rows))
+        masks = None if length is None else np.ones((len(rows), length), bool)
+        is_same: bool | None = True
+        for (shape, kind), leaf in zip(forms, jax.tree.leaves(stack.data), strict=True):
+            if kind is np.ma.MaskedArray or (isinstance(kind, str) and kind != _type(leaf)):
+                is_same = False
+            elif is_same and (shape, kind) != (leaf.shape[1:], _type(leaf[:1])):
+                is_same = None
+        yield np.array(rows), Stack(stack.numbers[rows], leaves, masks), is_same
+
+
+def _type(array: np.ndarray) -> str | type:
+    """Return the name of the dtype, whatever the length of any text, or the class in a box."""
+    if array.dtype == object:
+        return type(array.flat[0]) if array.size else object
+    return array.dtype.kind if array.dtype.kind in "SU" else array.dtype.name
+
+
 def _mask_parameter(build: Callable[..., Posterior]) -> inspect.Parameter | None:
     try:
-        return inspect.signature(build).parameters.get("mask")
+        parameters = list(inspect.signature(build).parameters.values())
     except ValueError:  # it has no signature
         return None
+    return next((x for x in parameters[1:] if x.name == "mask"), None)  # the first is the data
 
 
-def _with_arrays(tree: Any) -> Any:
-    """Make every leaf a NumPy array. One that holds no numbers, such as a table, is kept whole."""
+def _with_arrays(tree: Any, convert: Callable[[Any], np.ndarray]) -> Any:
+    """Make every leaf a NumPy array. A table is kept whole, in an array of one object."""
 
     def is_numbers(node: Any) -> bool:
         return isinstance(node, list) and all(isinstance(x, numbers.Number) for x in node)
@@ -88,13 +125,25 @@ def _with_arrays(tree: Any) -> Any:
     def as_array(leaf: Any) -> np.ndarray:
         if is_key(leaf):
             raise TypeError("`data` holds a random key. Pass jax.random.key_data(key) instead.")
-        if not hasattr(leaf, "columns"):
-            return np.asarray(leaf)
-        box = np.empty((), object)
-        box[()] = leaf
-        return box
+        return _boxed(leaf) if hasattr(leaf, "columns") else convert(leaf)
 
     return jax.tree.map(as_array, tree, is_leaf=is_numbers)
+
+
+def masked_or_plain(leaf: Any) -> np.ndarray:
+    return leaf if isinstance(leaf, np.ma.MaskedArray) else np.asarray(leaf)
+
+
+def _plain_or_boxed(leaf: Any) -> np.ndarray:
+    """Box an array of another library or class, whose methods may differ from NumPy's."""
+    is_plain = type(leaf) is np.ndarray or isinstance(leaf, jax.Array | np.generic | np.memmap)
+    return np.asarray(leaf) if is_plain or not hasattr(leaf, "__array__") else _boxed(leaf)
+
+
+def _boxed(leaf: Any) -> np.ndarray:
+    box = np.empty((), object)
+    box[()] = leaf
+    return box
 
 
 def _from_leading_axis(data: Any) -> Stack:

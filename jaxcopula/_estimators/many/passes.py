@@ -1,6 +1,7 @@
 """One pass over some data sets: in compiled batches if that pays, and otherwise in a plain loop."""
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -13,16 +14,23 @@ from jax import Array
 from jaxcopula._estimators.evidence import evidence
 from jaxcopula._estimators.many.collection import bare, failure
 from jaxcopula._estimators.many.data_sets import Stack
+from jaxcopula._estimators.many.shelves import (
+    LoopShelves,
+    folder_for_batches,
+    label_of_one,
+    label_of_stack,
+)
 from jaxcopula._estimators.replicate import hosts
 from jaxcopula._estimators.replicate.batches import choose_batch_size
-from jaxcopula._estimators.replicate.checkpoint import Checkpoint, Origin, Part
-from jaxcopula._estimators.replicate.layout import describe, rebuild, slots_of
 from jaxcopula._estimators.replicate.run import run_task
 from jaxcopula._estimators.replicate.task import Task
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._pipeline.plan import Plan
+from jaxcopula._pipeline.planning.heavy_tails import compress_tails
+from jaxcopula._pipeline.strategy import Strategy
 from jaxcopula._results.evidence import Evidence
 from jaxcopula._runtime.checks import EvidenceWarning
+from jaxcopula._runtime.devices import platform
 from jaxcopula._runtime.progress import Advance, show_progress
 from jaxcopula._runtime.random import folded_in
 from jaxcopula._runtime.tracing.computation import digest_arrays
@@ -31,7 +39,6 @@ from jaxcopula._runtime.tracing.frozen import freeze
 # What bad data make a model or an estimator raise. Any other error is a fault in the code.
 DATA_ERRORS = (ValueError, RuntimeError, ArithmeticError)
 _CPU_BATCH = 64  # whatever the count, so that another study reuses the compiled program
-_MOST_STANDARD_ERRORS = 6.0
 
 
 @contextlib.contextmanager
@@ -49,77 +56,62 @@ class Pass(NamedTuple):
     plan: Plan | None  # None for plain calls
     target_error: float
     folder: Path | None
+    with_tail: Strategy | None = None  # the one that found a heavy tail in these data sets
 
     def in_batches(self, batch_size: int | None, advance: Advance) -> Evidence:
         def run(_: Array, one: Stack, key: Array) -> Evidence:
-            return self._estimate(key, one)
+            return self._estimate(key, one.numbers, one.posterior(self.build))
 
-        count, on_cpu = len(self.stack.numbers), jax.default_backend() == "cpu"
+        count, on_cpu = len(self.stack.numbers), platform() == "cpu"
         with quietly():
-            function = freeze(run, self.key, self.stack.select(0), args=(self.key,), precise=False)
+            function = freeze(run, self.key, self.stack.select(0), args=(self.key,))
+            is_compared = self.folder is not None or jax.process_count() > 1
+            label = label_of_stack(self.build, self.stack) if is_compared else ""
         task = Task(function, self.key, (self.stack,), is_large=on_cpu)
         if batch_size is None:
             checkpointed = self.folder is not None
             batch_size = (
                 _CPU_BATCH if on_cpu else choose_batch_size(task, count, checkpointed=checkpointed)
             )
-        settings = {
-            "key": digest_arrays(self.key),
-            "args": digest_arrays(self.stack.numbers),
-            "fn": function.computation.digest + digest_arrays(function.captured),
-        }
-        return run_task(
-            task, settings, count, batch_size, self.folder and self.folder / "batches", advance
-        )
+        settings = {"key": digest_arrays(self.key), "args": "", "fn": label}
+        if (folder := self.folder) is not None:
+            choose = functools.partial(folder_for_batches, folder, settings)
+            folder = hosts.on_leader(choose, elsewhere=folder)
+        return run_task(task, settings, count, batch_size, folder, advance)
 
     def in_a_loop(self, causes: dict[int, str]) -> Iterator[Evidence]:
         """Yield a batch of one for each data set, and note in `causes` why any has no estimate."""
-        store = Checkpoint(self.folder / "loop") if self.folder and hosts.is_leader() else None
-        # Every host needs every result, and these differ in their layouts, so each makes its own.
-        stored = self._resumed(store) if store and jax.process_count() == 1 else {}
+        shelves = LoopShelves(self.folder, self.key) if self.folder and hosts.is_leader() else None
         for row, number in enumerate(self.stack.numbers.tolist()):
-            result = stored.get(number) or self._estimate_row(row, causes)
-            if store is not None and number not in stored:
-                types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), result)
-                origin = Origin(
-                    {"key": digest_arrays(self.key), "args": "", "fn": ""}, describe(types)
-                )
-                store.claim(origin)
-                store.write(Part(range(number, number + 1), jax.tree.leaves(result), origin))
+            try:
+                with quietly():
+                    result = self._found_or_made(self.stack.select(row), shelves)
+            except DATA_ERRORS as error:
+                result, causes[number] = _as_batch(failure()), str(error)
             yield result
 
-    def _estimate(self, key: Array, one: Stack) -> Evidence:
+    def _found_or_made(self, one: Stack, shelves: LoopShelves | None) -> Evidence:
+        posterior = one.posterior(self.build)
+        if shelves is None:
+            return _as_batch(self._estimate(self.key, one.numbers, posterior))
+        number, label = int(one.numbers), label_of_one(posterior)
+        # The other hosts cannot read the folder, and each needs every result.
+        if (stored := shelves.find(number, label)) is not None and jax.process_count() == 1:
+            return stored
+        result = _as_batch(self._estimate(self.key, one.numbers, posterior))
+        if stored is None:
+            shelves.add(number, label, result)
+        return result
+
+    def _estimate(self, key: Array, number: np.ndarray, posterior: Posterior) -> Evidence:
         """A data set's key follows from its own number, so no other data set affects it."""
-        key, posterior = folded_in(key, one.numbers), one.posterior(self.build)
+        key = folded_in(key, number)
+        if self.with_tail is not None:
+            posterior = compress_tails(key, posterior, self.with_tail)
         if self.plan is not None:
             return bare(evidence(key, posterior, plan=self.plan))
         return bare(evidence(key, posterior, target_error=self.target_error))
 
-    def _estimate_row(self, row: int, causes: dict[int, str]) -> Evidence:
-        try:
-            with quietly():
-                result = self._estimate(self.key, self.stack.select(row))
-        except DATA_ERRORS as error:
-            result, causes[int(self.stack.numbers[row])] = failure(), str(error)
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[None], result)
 
-    def _resumed(self, store: Checkpoint) -> dict[int, Evidence]:
-        """Return the stored results by data set, once one of them has come out the same again."""
-        stored = {}
-        for number, part in store.singles().items():
-            assert part.origin.layout is not None
-            places = [slot.place for slot in slots_of(part.origin.layout)]
-            stored[number] = rebuild(
-                part.origin.layout, dict(zip(places, part.arrays, strict=True))
-            )
-        for row, number in enumerate(self.stack.numbers.tolist()):
-            if number in stored and (old := stored[number]).reliable[0]:
-                new = self._estimate_row(row, {})
-                limit = _MOST_STANDARD_ERRORS * np.hypot(old.std_error, new.std_error)
-                if not abs(new.log_evidence - old.log_evidence) <= limit:
-                    raise store.refusal(
-                        f"was written with another `build`: data set {number} gave "
-                        f"{old.log_evidence[0]:.3f}, and now gives {new.log_evidence[0]:.3f}"
-                    )
-                break
-        return stored
+def _as_batch(result: Evidence) -> Evidence:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[None], result)

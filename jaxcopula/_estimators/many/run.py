@@ -12,6 +12,8 @@ from jax import Array
 from jaxcopula._estimators.many.collection import Collection
 from jaxcopula._estimators.many.data_sets import Stack, stacked
 from jaxcopula._estimators.many.passes import DATA_ERRORS, Pass, quietly
+from jaxcopula._estimators.many.probes import changed_by_tracing, faithful, warn_of_lengths
+from jaxcopula._estimators.many.unlabelled import read_unlabelled
 from jaxcopula._estimators.replicate import hosts
 from jaxcopula._estimators.replicate.checkpoint import Checkpoint, Origin
 from jaxcopula._estimators.replicate.run import batch_invariant, progress_reporter
@@ -32,7 +34,12 @@ from jaxcopula._runtime.tracing.computation import digest_arrays
 _NUM_PILOTS, _MOST_TRIED = 8, 64
 _FEWEST_COMPILED = 100  # fewer data sets are done before their program would be
 _FEWEST_PLAIN_CALLS, _SHARE_OF_PLAIN_CALLS = 20, 0.01
-_PLANNING, _PLAIN = 2**31 - 1, 2**31 - 2  # the other passes count up from 0
+_PLANNING, _PLAIN, _TAILS, _PLAIN_TAILS = range(2**31 - 1, 2**31 - 5, -1)  # others count from 0
+_LABELS = {_PLAIN: "plain calls", _TAILS: "heavy tails", _PLAIN_TAILS: "heavy tails in plain calls"}
+
+
+class OtherData(ValueError):
+    """A checkpoint is of another call."""
 
 
 @usual_settings()
@@ -52,7 +59,8 @@ def evidence_many(
     It plans on a few of them for the cheapest work that meets `target_error`, and runs that on all,
     in compiled batches on every device and host. Those that are flagged or miss the target get a
     dearer pass, and at last a plain `evidence` call. Fewer than a hundred data sets run in a loop,
-    which is quicker than compiling.
+    which is quicker than compiling. Each result is that of `build` on its data set alone: padding
+    and compiling are checked against that, and given up where they differ.
 
     Args:
         key: A JAX key.
@@ -66,12 +74,14 @@ def evidence_many(
         batch_size: How many data sets each device takes at a time. Given, it makes the first pass
             a compiled one, however few they are.
         checkpoint: A folder in which to keep finished results. The same call carries on from there.
+            Results of another model are kept, and are not used.
         progress: Whether to show progress on standard error; or a function, which is called with
             the number of data sets that have newly finished the first pass.
 
     Returns:
-        A batch of results in the order of the data, with no `approximation` or `draws`. That of an
-        unusable data set is NaN. `diagnostics["num_passes"]` says how many passes each took.
+        A batch of results in the order of the data, in NumPy arrays, with no `approximation` or
+        `draws`. That of an unusable data set is NaN. `diagnostics["num_passes"]` says how many
+        passes each took.
 
     Warns:
         EvidenceWarning: Naming the data sets that are unusable, flagged, or short of the target.
@@ -104,11 +114,20 @@ def evidence_many(
 
     run = _Run(batch_invariant(key), build, float(target_error), count, batch_size, progress)
     run.claim(checkpoint, stacks)
-    for place, stack in enumerate(stacks):
-        run.follow_plans(place, stack)
+    stored = Collection(count, target_error)
+    if checkpoint is not None and jax.process_count() == 1:
+        read_unlabelled(Path(checkpoint), stacks, stored)
+    with quietly():
+        kept, alone = faithful(stacks, data, build)
+    warn_of_lengths(alone)
+    stacks = kept + alone
+    strategies = [run.follow_plans(place, stack) for place, stack in enumerate(stacks)]
     chosen = run.found.unfinished(np.arange(count))[:budget]
-    for place, stack in enumerate(stacks):
-        run.make_pass(place, stack.select(np.isin(stack.numbers, chosen)), None, _PLAIN)
+    for place, (stack, strategy) in enumerate(zip(stacks, strategies, strict=True)):
+        is_chosen, has_tail = np.isin(stack.numbers, chosen), run.found.has_slow_tail[stack.numbers]
+        run.make_pass(place, stack.select(is_chosen & ~has_tail), None, _PLAIN)
+        run.make_pass(place, stack.select(is_chosen & has_tail), None, _PLAIN_TAILS, strategy)
+    run.found.adopt(stored)
     if run.causes and not run.found.has_estimate().any():
         raise ValueError(f"No data set is usable. The first says: {run.causes[min(run.causes)]}")
     run.found.warn(run.causes)
@@ -130,7 +149,7 @@ class _Run:
         self._key, self._build, self._target_error = key, build, target_error
         self._batch_size, self._progress = batch_size, progress
         self._folder: Path | None = None
-        self._plans: dict[Any, list[Plan]] = {}  # by the shapes of the posterior
+        self._plans: dict[Any, list[tuple[Strategy, Plan]]] = {}  # by the shapes of the posterior
         self._can_compile = True
         self.found = Collection(count, target_error)
         self.causes: dict[int, str] = {}  # what each data set raised, if it did
@@ -153,45 +172,59 @@ class _Run:
 
         def claim(store: Checkpoint) -> None:
             if store.origin not in (None, origin):
-                raise store.refusal(
-                    "was written with another key, other data or another target_error"
-                )
+                problem = "was written with another key, other data or another target_error"
+                raise OtherData(*store.refusal(problem).args)
             store.claim(origin)
 
         if folder is not None:
             self._folder = path = Path(folder)
             hosts.on_leader(lambda: claim(Checkpoint(path)), elsewhere=None)
 
-    def follow_plans(self, place: int, stack: Stack) -> None:
+    def follow_plans(self, place: int, stack: Stack) -> Strategy | None:
+        """Return the dearest strategy, if any could be made."""
         with show_progress("Planning", None, delay=1, hide=self._progress is not True):
             plans = self._plans_for(stack)
-        for number, plan in enumerate(plans):
-            self.make_pass(place, stack, plan, number)
-            rows = np.sort(self.found.unfinished(stack.numbers))
-            stack = stack.select(rows[self.found.has_estimate(stack.numbers[rows])])
+        if not plans:
+            return None
+        left = stack
+        for number, (_, plan) in enumerate(plans):
+            self.make_pass(place, left, plan, number)
+            left = left.select(np.sort(self.found.unfinished(left.numbers)))
+            has_tail = self.found.has_slow_tail[left.numbers]
+            left = left.select(self.found.has_estimate(left.numbers) & ~has_tail)
+        strategy, plan = plans[-1]
+        heavy = stack.select(self.found.has_slow_tail[stack.numbers])
+        self.make_pass(place, heavy, plan, _TAILS, strategy)
+        return strategy
 
-    def make_pass(self, place: int, stack: Stack, plan: Plan | None, number: int) -> None:
+    def make_pass(
+        self,
+        place: int,
+        stack: Stack,
+        plan: Plan | None,
+        number: int,
+        with_tail: Strategy | None = None,
+    ) -> None:
         if not (count := len(stack.numbers)):
             return
-        label = "plain calls" if plan is None else f"pass {number + 1}"
-        name = f"shape-{place + 1}-{label.replace(' ', '-')}"
-        folder = self._folder and self._folder / name
-        work = Pass(
-            folded_in(self._key, number), self._build, stack, plan, self._target_error, folder
-        )
-        pays = count >= _FEWEST_COMPILED or (self._batch_size is not None and number == 0)
+        label = _LABELS.get(number, f"pass {number + 1}")
+        folder = self._folder and self._folder / f"shape-{place + 1}-{label.replace(' ', '-')}"
+        key = folded_in(self._key, number)
+        work = Pass(key, self._build, stack, plan, self._target_error, folder, with_tail)
+        fewest = 1 if self._batch_size is not None and number == 0 else _FEWEST_COMPILED
         is_silent = callable(self._progress) and number > 0
         with progress_reporter(
             not is_silent and self._progress, f"data sets, {label}", count
         ) as advance:
-            if plan is not None and pays and self._traces(stack):
-                self.found.add(stack.numbers, work.in_batches(self._batch_size, advance))
-                return
+            if plan is not None and count >= fewest and (rows := self._compilable(stack)).any():
+                batched = work._replace(stack=stack.select(rows))
+                self.found.add(stack.numbers[rows], batched.in_batches(self._batch_size, advance))
+                work = work._replace(stack=stack.select(~rows))
             for row, result in enumerate(work.in_a_loop(self.causes)):
-                self.found.add(stack.numbers[row : row + 1], result)
+                self.found.add(work.stack.numbers[row : row + 1], result)
                 advance(1)
 
-    def _plans_for(self, stack: Stack) -> list[Plan]:
+    def _plans_for(self, stack: Stack) -> list[tuple[Strategy, Plan]]:
         """Return the cheapest plan and any dearer one, from pilots spread evenly over the stack."""
         count, pilots = len(stack.numbers), list[Posterior]()
         tried = np.linspace(0, count - 1, _MOST_TRIED).astype(int).reshape(_NUM_PILOTS, -1).T
@@ -216,21 +249,30 @@ class _Run:
         options, strategies = Options(target_error=self._target_error), [Strategy()]
         if pilots[0].coordinates.names:
             with quietly():
-                strategies = plan_on_pilots(folded_in(self._key, _PLANNING), pilots, options)
+                key = folded_in(self._key, _PLANNING)
+                strategies = plan_on_pilots(key, pilots, options, mends_tails=True)
         plans = self._plans[shapes_of(pilots[0])] = [
-            Plan(x, pilots[0], options) for x in strategies
+            (x, Plan(x, pilots[0], options)) for x in strategies
         ]
         return plans
 
-    def _traces(self, stack: Stack) -> bool:
+    def _compilable(self, stack: Stack) -> np.ndarray:
+        """Mark the data sets for which `build` can be traced, and is then the same."""
+        is_changed = np.ones(len(stack.numbers), bool)
         try:
             with quietly():
                 if self._can_compile:
                     jax.eval_shape(lambda one: one.posterior(self._build).start, stack.select(0))
+                    is_changed = changed_by_tracing(self._build, stack)
         except Exception as error:  # each library has its own way to refuse a tracer
             cause = str(error).strip().split("\n")[0]
             self._explain_loop(f"JAX cannot trace `build` ({type(error).__name__}: {cause})")
-        return self._can_compile
+        if is_changed.all():
+            self._explain_loop(
+                "`build` makes another posterior when JAX traces it, as it does if it draws from "
+                "NumPy's generator or keeps a state"
+            )
+        return ~is_changed
 
     def _explain_loop(self, cause: str) -> None:
         if self._can_compile:

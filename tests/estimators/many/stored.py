@@ -1,4 +1,4 @@
-"""The calls behind `checkpoints_of_6ba569f/`, which that release wrote in float32, under JAX 0.10.2.
+"""The calls behind `checkpoints_of_6ba569f/`, which that release wrote in float32.
 
 `python -m tests.estimators.many.stored FOLDER` writes them with whichever release is imported.
 """

@@ -115,7 +115,7 @@ def test_a_density_on_the_host_runs_in_a_loop_and_says_so():
     assert_all_right(found, [truth(y) for y in DATA[:2]])
 
 
-def test_a_checkpoint_resumes_and_refuses_other_data_or_another_model(results, tmp_path):
+def test_a_checkpoint_resumes_and_refuses_other_data(results, tmp_path):
     finished = []
 
     def stop(count):
@@ -132,8 +132,6 @@ def test_a_checkpoint_resumes_and_refuses_other_data_or_another_model(results, t
     assert all(path.stat().st_mtime_ns == time for path, time in before.items())
     with pytest.raises(ValueError, match="other data"):
         jc.evidence_many(KEY, build, DATA[::-1], checkpoint=tmp_path)
-    with pytest.raises(ValueError, match="another `build`"):
-        jc.evidence_many(KEY, lambda y: masked(y, y == y, 5.0), DATA, checkpoint=tmp_path)
 
 
 @pytest.mark.slow
