@@ -1,10 +1,13 @@
 import csv
 from importlib.resources import files
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, optimize, special, stats
 
 import jaxcopula as jc
 from jaxcopula.studies import birthweight, skewt
@@ -186,3 +189,25 @@ def test_a_copula_that_misses_the_mode_is_flagged():
 def test_only_a_posterior_is_accepted(method):
     with pytest.raises(TypeError, match="needs a Posterior"):
         estimate(method, np.zeros(3))
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_a_wrong_gradient_at_the_start_does_not_mislead(wide):
+    """At a logit of exactly 0, NumPyro gives a failure a slope of 0, so 0 looks like the mode."""
+
+    def model():
+        logit = numpyro.sample("logit", dist.Normal(0, 2))
+        numpyro.sample("y", dist.Bernoulli(logits=logit), obs=np.zeros(12))
+
+    def density(x):
+        return stats.norm.pdf(x, 0, 2) * special.expit(-x) ** 12
+
+    mode = optimize.brentq(lambda x: x / 4 + 12 * special.expit(x), -9, 9)
+    curvature = 1 / 4 + 12 * special.expit(mode) * special.expit(-mode)
+    truths = density(mode) * np.sqrt(2 * np.pi / curvature), integrate.quad(density, -30, 30)[0]
+    with jax.enable_x64(wide):
+        # Inside jit the work is done in the caller's precision.
+        results = jax.jit(lambda: [method(jc.from_numpyro(model)) for method in METHODS.values()])()
+    for result, truth in zip(results, truths, strict=True):
+        assert result.reliable
+        assert result.log_evidence == pytest.approx(np.log(truth), abs=2e-3)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
@@ -17,6 +18,7 @@ _STEPS_A_ROUND = 60
 # search, which rounding in the density would stall.
 _NEWTON_RANGE = 0.1
 _DAMPING = 1e-6
+_NUDGE = 64  # in units of rounding
 
 LogDensity = Callable[[Array], Array]
 # From a point to the Hessian there, as a function from a vector to its product.
@@ -62,11 +64,22 @@ def find_mode(
         return (search.rounds == 0) | (search.moved & far & (search.rounds < _MAX_ROUNDS))
 
     # The first round stands still and only expands, so the Hessian is compiled once.
-    ones = jnp.ones_like(start)
+    start, ones = _off_any_kink(log_density, start), jnp.ones_like(start)
     unknown = Expansion(start, ones[0], 0 * ones, ones, ones, jnp.diag(ones))
     first = _Search(rounds=jnp.int32(0), best=unknown, moved=jnp.asarray(True))
     one_round = functools.partial(_one_round, log_density, expand)
     return jax.lax.while_loop(unfinished, one_round, first).best
+
+
+def _off_any_kink(log_density: LogDensity, start: Array) -> Array:
+    """Move each entry by a hair, and no two alike, unless that leaves the support.
+
+    A smooth density is often written in pieces that meet at a round number, such as 0, and there
+    its automatic derivative can be wrong. Round numbers are also where searches start.
+    """
+    hairs = np.random.default_rng(0).uniform(_NUDGE, 2 * _NUDGE, len(start)).astype(start.dtype)
+    moved = start + hairs * jnp.finfo(start.dtype).eps * jnp.maximum(jnp.abs(start), 1)
+    return jnp.where(jnp.isfinite(log_density(moved)), moved, start)
 
 
 def _one_round(
