@@ -16,7 +16,7 @@ from jaxcopula._model.coordinates import entry_names, split_flat
 from jaxcopula._model.screening import require_size
 from jaxcopula._model.transforms import Shape
 from jaxcopula._runtime.arguments import require_count
-from jaxcopula._runtime.checks import Check, Findings
+from jaxcopula._runtime.checks import Check, Findings, Severity
 from jaxcopula._runtime.staging import interpretable, pytree_dataclass, static_field
 from jaxcopula._runtime.tracing.density import FrozenDensity, freeze_density
 from jaxcopula._runtime.tracing.frozen import Frozen, freeze
@@ -193,3 +193,13 @@ def _is_saturated(coordinates: SiteCoordinates, flat: Array) -> Array:
     back = coordinates.unconstrain(coordinates.constrain(nudged)[0])
     tolerance = _NUDGE / 2 + 1e-5 * jnp.abs(flat)
     return transformed & jnp.all(jnp.isfinite(flat)) & ~(jnp.abs(back - nudged) < tolerance)
+
+
+def caution_scaled(site: str, cause: str) -> Findings:
+    """`cause` is the library's word for what multiplies the site's log likelihood."""
+    text = (
+        f"The likelihood of {site!r} is scaled, so this is the evidence of a tempered or weighted "
+        f"model, not the probability of the data. Remove the {cause}, unless that is how you "
+        "count repeated observations."
+    )
+    return Check.literal("scaled_likelihood", text, Severity.CAUTION).fires()

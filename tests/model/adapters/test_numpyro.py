@@ -350,7 +350,7 @@ def test_a_sphere_needs_its_reparameteriser():
     assert_integrates_to(jc.from_numpyro(reparameterised), 0)
 
 
-def test_float32():
+def test_default_settings_give_float64():
     def model():
         rates = numpyro.sample("rates", dist.Beta(1, 1).expand([10]))
         numpyro.sample("successes", dist.Binomial(10, rates), obs=np.full(10, 2))
@@ -358,7 +358,7 @@ def test_float32():
     samples = {"rates": np.random.default_rng(0).beta(3, 9, (*CHAINS, 10))}
     with jax.enable_x64(False):
         result = estimate(jc.from_numpyro(model, samples))
-        assert result.log_evidence.dtype == np.float32
+        assert result.log_evidence.dtype == np.float64
         assert_right(result, 10 * (np.log(45) + special.betaln(3, 9)))
 
 

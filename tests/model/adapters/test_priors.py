@@ -1,5 +1,7 @@
 """A prior integrates to 1 or is refused. The whole sweep is benchmarks/prior_sweep."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -233,8 +235,96 @@ def test_a_numpyro_class_whose_support_cuts_its_density_is_refused(prior):
         in_numpyro(prior)
 
 
-def test_what_cannot_be_measured_is_noted():
-    assert "'x' could be neither" in in_numpyro(Unsampled).findings.messages(())[0]
+def test_a_small_error_in_the_constant_of_a_joint_density_is_flagged():
+    class Inflated(dist.MultivariateNormal):
+        def log_prob(self, value):
+            return super().log_prob(value) + 0.05
+
+    findings = in_numpyro(lambda: Inflated(np.zeros(3), np.eye(3) + 1)).findings
+    assert findings.values["unknown_mass"]
+
+
+def test_a_joint_density_without_a_sampler_is_integrated():
+    assert not in_numpyro(Unsampled).findings.messages(())
+
+
+LOOP = np.roll(np.eye(8, dtype=int), 1, 0) + np.roll(np.eye(8, dtype=int), -1, 0)
+LAPLACIAN = 2 * np.eye(8) - LOOP
+EDGES = np.nonzero(np.tril(LOOP))
+
+
+def roughness(field):
+    return ((field[EDGES[0]] - field[EDGES[1]]) ** 2).sum() / 2
+
+
+@pytest.mark.parametrize("case", ["normalised", "no constant", "flat"])
+def test_a_field_in_a_custom_distribution_is_measured_or_flagged(case):
+    constant = np.linalg.slogdet((LAPLACIAN + 1e4) / (2 * np.pi))[1] / 2
+
+    def logp(x):
+        proper = (case != "flat") * 1e4 * x.sum() ** 2 / 2
+        return (case == "normalised") * constant - roughness(x) - proper
+
+    with pm.Model() as model:
+        pm.CustomDist("field", np.zeros(8), logp=lambda x, _: logp(x), signature="(n)->(n)")
+    findings = jc.from_pymc(model).findings
+    assert findings.is_reliable() == (case == "normalised")
+    if case == "no constant":
+        found = re.search(r"integral is (\S+)", findings.messages(())[0])
+        assert float(found[1]) == pytest.approx(-constant, abs=0.02)
+
+
+def test_the_advice_for_an_icar_gives_that_field():
+    with pm.Model() as model:
+        pm.ICAR("field", W=LOOP)
+    with pytest.raises(ValueError, match=r"sigma \* \(vectors / np.sqrt\(values\)\) @ pm.Normal"):
+        jc.from_pymc(model)
+    values, vectors = (x[..., 1:] for x in np.linalg.eigh(np.diag(LOOP.sum(1)) - LOOP))
+    with pm.Model() as model:
+        field = 2 * (vectors / np.sqrt(values)) @ pm.Normal("z", shape=len(values))
+        pm.Normal("y", field, observed=np.arange(8.0))
+    truth = stats.multivariate_normal(cov=4 * np.linalg.pinv(LAPLACIAN) + np.eye(8)).logpdf(
+        range(8)
+    )
+    assert jc.laplace(jc.from_pymc(model)).log_evidence == pytest.approx(truth)
+
+
+@pytest.mark.parametrize("library", ["pymc", "numpyro"])
+def test_a_penalty_on_a_prior_is_flagged_until_it_has_its_constant(library):
+    needed = np.linalg.slogdet(np.eye(8) + LAPLACIAN)[1] / 2
+
+    def findings(constant):
+        def model():
+            field = numpyro.sample("field", dist.Normal().expand([8]))
+            numpyro.factor("smooth", -roughness(field))
+            numpyro.factor("normaliser", constant)
+            numpyro.sample("y", dist.Normal(field), obs=np.arange(8.0))
+
+        if library == "numpyro":
+            return jc.from_numpyro(model).findings
+        with pm.Model() as twin:
+            field = pm.Normal("field", shape=8)
+            pm.Potential("smooth", -roughness(field))
+            pm.Potential("normaliser", pm.math.constant(constant))
+            pm.Normal("y", field, observed=np.arange(8.0))
+        return jc.from_pymc(twin).findings
+
+    flagged = findings(0.0)
+    assert not flagged.is_reliable()
+    advised = re.search(r"normaliser\D+([\d.]+)", flagged.messages(())[0])
+    assert float(advised[1]) == pytest.approx(needed, abs=0.03)
+    assert findings(needed).is_reliable()
+
+
+def test_a_smooth_factor_for_censored_rows_or_for_other_data_is_no_penalty():
+    def model():
+        rate = numpyro.sample("rate", dist.Gamma(2, 2))
+        numpyro.sample("times", dist.Exponential(rate), obs=np.array([0.3, 1.1]))
+        numpyro.factor("censored", -3 * 2.0 * rate)
+        logits = numpyro.sample("logits", dist.Normal().expand([3]))
+        numpyro.factor("choices", jax.nn.log_softmax(logits)[np.array([0, 2, 2, 1])].sum())
+
+    assert not jc.from_numpyro(model).findings.messages(())
 
 
 def test_priors_are_measured_inside_jit_and_vmap_unless_they_are_traced():

@@ -1,6 +1,7 @@
 """PyMC's transforms and traps. The example, run in test_examples.py, covers a real sampler."""
 
 import os
+import re
 import subprocess
 import sys
 import warnings
@@ -9,6 +10,7 @@ import arviz
 import jax
 import numpy as np
 import pymc as pm
+import pymc.dims as pmd
 import pytensor
 import pytensor.tensor as pt
 import pytest
@@ -187,8 +189,60 @@ print(jax.device_count("cpu"))
 """
 
 
-def test_no_setting_changes_but_the_one_that_the_manual_names():
+def test_no_setting_of_the_process_changes():
     command = [sys.executable, "-c", LEAVES_THE_PROCESS_ALONE]
     environment = {name: x for name, x in os.environ.items() if not name.startswith(("XLA", "JAX"))}
     run = subprocess.run(command, capture_output=True, text=True, env=environment)
-    assert run.stdout.split() == ["jax_enable_x64", "1"], run.stderr
+    assert run.stdout.split() == ["1"], run.stderr
+
+
+@pytest.mark.filterwarnings("error:Explicitly requested")
+@pytest.mark.parametrize("built_inside", [False, True])
+def test_a_float32_program_holds_no_wider_type(built_inside):
+    with pm.Model() as model:
+        means = pm.Normal("means", shape=2)[np.array([0, 1, 1])]
+        pm.Normal("y", means, pm.HalfNormal("scale"), observed=np.array([0.3, 1.2, -1]))
+    with jax.enable_x64(False):
+        outside = None if built_inside else jc.from_pymc(model)
+        program = jax.jit(lambda: jc.laplace(outside or jc.from_pymc(model)).log_evidence)
+        text = program.trace().lower(lowering_platforms=("tpu",)).as_text()
+    assert not re.findall(r"tensor<(?:\d+x)*f64>|bitcast.*i64>", text)
+
+
+def test_a_model_with_named_dimensions():
+    y = np.array([[0.3, 1.2, -1], [2.0, 0.1, 0.7]])
+    with pm.Model(coords={"row": range(2), "column": range(3)}) as model:
+        scales = pmd.Data("scales", np.array([1.0, 2, 3]), dims=("column",))
+        means = pmd.Normal("means", 0, scales, dims=("column", "row"))  # so it is transposed
+        observed = pmd.as_xtensor(y, dims=("row", "column"))
+        pmd.Normal("y", means + pmd.as_xtensor(pm.Normal("shift")), 1, observed=observed)
+    truth = stats.multivariate_normal(cov=np.diag([2, 5, 10] * 2) + 1).logpdf(y.ravel())
+    result = jc.laplace(jc.from_pymc(model))
+    assert result.log_evidence == pytest.approx(truth, abs=1e-6)
+    assert result.approximation.sample(jax.random.key(0), 1)["means"].shape == (1, 3, 2)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        lambda ones: pmd.HalfNormal("x", pmd.LogNormal("scale")),
+        lambda ones: pmd.HalfNormal("x", ones, dims=("a", "b")),
+        lambda ones: pmd.Uniform("x", -1, 3),
+        lambda ones: pmd.Dirichlet("x", ones, core_dims="a", dims=("a", "b")),
+        lambda ones: pmd.ZeroSumNormal("x", core_dims="a", dims="a"),
+    ],
+)
+def test_priors_with_named_dimensions_integrate_to_one(prior):
+    with pm.Model(coords={"a": range(2), "b": range(2)}) as model:
+        prior(pmd.as_xtensor(np.ones(2), dims=("a",)))
+    assert_integrates_to(jc.from_pymc(model), 0, scale=2)
+
+
+def test_faults_are_found_in_a_model_with_named_dimensions():
+    with pm.Model() as flat:
+        pmd.Flat("x")
+    with pm.Model() as cut:
+        pmd.Normal("x", transform=pmd.transforms.log_transform, initval=1.0)
+    for model, message in (flat, "it is flat"), (cut, "integrates to 0.5"):
+        with pytest.raises(ValueError, match=message):
+            jc.from_pymc(model)

@@ -9,18 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcopula._model.adapters.draws import arviz_group, check_divergences, select_chains
-from jaxcopula._model.adapters.numpyro.samples import (
-    SAME_ARGUMENTS,
-    check_energy,
-    check_spare_sites,
-    doubt_frozen_bounds,
-    thaw,
-)
+from jaxcopula._model.adapters.missing import check_nans
+from jaxcopula._model.adapters.numpyro.energy import SAME_ARGUMENTS, check_energy, check_last_state
+from jaxcopula._model.adapters.numpyro.samples import check_spare_sites, doubt_frozen_bounds, thaw
 from jaxcopula._model.adapters.sites import SiteCoordinates, flatten_draws
 from jaxcopula._model.build import build_posterior
 from jaxcopula._model.posterior import Posterior
-from jaxcopula._model.target import evaluate
 from jaxcopula._runtime.extras import import_extra
+from jaxcopula._runtime.precision import in_working_dtype
 from jaxcopula._runtime.settings import usual_settings
 from jaxcopula._runtime.staging import is_concrete
 
@@ -63,7 +59,8 @@ def from_numpyro(
             message names the site.
     """
     import_extra("numpyro", "numpyro", "from_numpyro")
-    from jaxcopula._model.adapters.numpyro.model import prior_of, trace_numpyro
+    from jaxcopula._model.adapters.numpyro.fixed import Pinned, require_unmoved
+    from jaxcopula._model.adapters.numpyro.model import log_densities, prior_of, trace_numpyro
     from jaxcopula._model.adapters.numpyro.survey import survey_model
 
     if not callable(model):
@@ -77,11 +74,11 @@ def from_numpyro(
         )
     if samples is not None and position is not None:
         raise ValueError("Pass samples or position, not both: with samples, a draw is the start.")
-    bound = _bind(model, model_args, model_kwargs or {})
+    bound = Pinned(_bind(model, model_args, model_kwargs or {}))
     source = None if samples is None else _read(samples)
     survey = survey_model(bound, source.values if source else (), allow_improper)
-    findings = survey.findings
     target, coordinates = trace_numpyro(bound, survey, batch_size)
+    findings = survey.findings | check_nans(target, functools.partial(log_densities, bound))
     build = functools.partial(
         build_posterior,
         target,
@@ -92,6 +89,7 @@ def from_numpyro(
     if source is None or not coordinates.names:
         return build(start=_start(coordinates, position, survey.shapes), findings=findings)
 
+    require_unmoved(bound, source.values)
     values = select_chains(source.values, survey.shapes, SAME_ARGUMENTS)
     kept = {s: source.statistics[f"z.{s}"] for s in values if f"z.{s}" in source.statistics}
     draws, saturation = flatten_draws(coordinates, values, kept)
@@ -105,7 +103,9 @@ def from_numpyro(
             draws, saturation = thaw(coordinates, values, kept, suspects, source.mcmc, arguments)
             may_be_frozen = False
     if (energy := source.statistics.get("potential_energy")) is not None:
-        findings |= check_energy(evaluate(target, draws), energy)
+        findings |= check_energy(target, in_working_dtype(draws), energy)
+    elif isinstance(last_position, dict):
+        findings |= check_last_state(target, in_working_dtype(draws), source.mcmc.last_state)
     if may_be_frozen:
         findings |= doubt_frozen_bounds(suspects, draws, findings)
     findings |= saturation | check_divergences(source.statistics.get("diverging"))

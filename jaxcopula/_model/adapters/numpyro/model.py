@@ -36,19 +36,12 @@ def trace_numpyro(
             summed = enum(config_enumerate(model), -survey.plate_nesting - 1)
         with handlers.seed(rng_seed=0):
             energy = util.potential_energy(summed, (), {}, free, enum=survey.enumerated)
-        trace = run_at(free) if survey.from_tfp else {}
+        trace = _run_at(model, free) if survey.from_tfp else {}
         excess = sum(excess_log_jacobian(trace[x], free[x]) for x in survey.from_tfp)
         return survey.log_constant - energy - excess
 
-    def run_at(free: Sites) -> dict[str, Site]:
-        def constrained(site: Site) -> Any:
-            is_latent = site["type"] == "sample" and site["name"] in free
-            return site_transform(site)(free[site["name"]]) if is_latent else None
-
-        return run_model(model, constrained)
-
     def to_values(free: Sites) -> tuple[Sites, Array]:
-        trace = run_at(free)
+        trace = _run_at(model, free)
         # Not the trace's values: all that comes out of one scan would seem to be interdependent.
         pairs = {
             name: _constrain(trace[name], free[name], survey.unused.get(name)) for name in free
@@ -70,6 +63,25 @@ def trace_numpyro(
         unused=survey.unused,
         batch_size=batch_size,
     )
+
+
+def _run_at(model: Model, free: Sites) -> dict[str, Site]:
+    def constrained(site: Site) -> Any:
+        is_latent = site["type"] == "sample" and site["name"] in free
+        return site_transform(site)(free[site["name"]]) if is_latent else None
+
+    return run_model(model, constrained)
+
+
+def log_densities(model: Model, free: Sites) -> Sites:
+    """Each site's terms. NumPyro gives minus infinity for a NaN value, and here it is NaN."""
+    terms = {}
+    for name, site in _run_at(model, free).items():
+        if site["type"] == "sample":
+            value, term = site["value"], site["fn"].log_prob(site["value"])
+            is_nan = jnp.isnan(value).any(axis=tuple(range(-site["fn"].event_dim, 0)))
+            terms[name] = jnp.where(is_nan & jnp.isinf(term), term - term, term)
+    return terms
 
 
 def prior_of(model: Model, survey: Survey) -> Prior:

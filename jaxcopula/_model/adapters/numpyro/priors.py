@@ -75,7 +75,7 @@ def measurable_sites(model: Model, names: list[str]) -> dict[str, Prior]:
         return {}
     with at_once():
         trace = run_model(model, functools.partial(at_origin, offset=PARENT_OFFSET))
-    return {name: as_prior(_measurable(trace[name])) for name in names}
+    return {x: as_prior(_measurable(trace[x]), parts(trace[x]["fn"])) for x in names}
 
 
 def read_factors(model: Model, latent: Sites, doubtful: list[str]) -> Factors:

@@ -13,18 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcopula._model.adapters.numpyro.energy import ENERGY_MISMATCH, SAME_ARGUMENTS
 from jaxcopula._model.adapters.sites import SiteCoordinates, Sites, flatten_draws
 from jaxcopula._runtime.checks import Check, Findings, Severity
-from jaxcopula._runtime.staging import interpretable
-
-SAME_ARGUMENTS = "Pass the model, model_args and model_kwargs that were given to the sampler."
-
-ENERGY_MISMATCH = Check(
-    "energy_mismatch",
-    "The model's log density differs from the one that the sampler recorded, by amounts that vary "
-    "by {energy_gap:.3g} over the draws, so these are not its draws. " + SAME_ARGUMENTS + " If "
-    'they are the same, keep the unconstrained draws: mcmc.run(..., extra_fields=("z.<site>",)).',
-)
 
 
 def check_spare_sites(last_position: Sites, latent_sites: Collection[str]) -> Findings:
@@ -102,16 +93,6 @@ def doubt_frozen_bounds(suspects: list[str], draws: Array, found: Findings) -> F
     if found.values[ENERGY_MISMATCH.name]:
         raise ValueError(message)
     return Findings()
-
-
-@interpretable
-def check_energy(log_densities: Array, energy: Array) -> Findings:
-    # A constant offset is no fault of the draws, and converters differ on the sign of `lp`.
-    energy = energy.reshape(log_densities.shape).astype(log_densities.dtype)
-    usable = jnp.isfinite(log_densities)
-    gap = jnp.minimum(*(jnp.std(log_densities + sign * energy, where=usable) for sign in (1, -1)))
-    tolerance = 0.02 + 1e-5 * jnp.mean(jnp.abs(energy))
-    return ENERGY_MISMATCH.fires(gap > tolerance, energy_gap=gap)
 
 
 def _frozen_bound_message(sites: list[str]) -> str:

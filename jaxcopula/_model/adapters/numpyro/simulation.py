@@ -1,6 +1,6 @@
 """One NumPyro program as both a simulator of data and a model of them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -12,7 +12,9 @@ from numpyro.primitives import Messenger
 
 from jaxcopula._model.adapters.numpyro import priors
 from jaxcopula._model.adapters.numpyro.adapter import from_numpyro
+from jaxcopula._model.adapters.numpyro.fixed import Pinned
 from jaxcopula._model.adapters.numpyro.traces import Model, Site, is_data
+from jaxcopula._model.adapters.priors.families import family
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._runtime.staging import quickly_compiled
 
@@ -21,7 +23,16 @@ _USE_A_PAIR = "give jc.simulate a pair of functions for this model: (simulate, b
 
 def given_data(model: Model, data: Mapping[str, Any]) -> Posterior:
     # A scan reads its observations at a traced index, which NumPy's arrays refuse.
-    return from_numpyro(handlers.condition(model, data=jax.device_put(data)))
+    data = jax.device_put(data)
+    return from_numpyro(handlers.condition(model, condition_fn=lambda x: data.get(_name(x, data))))
+
+
+def _name(site: Site, observed: Collection[str]) -> str:
+    """The user's name for a site. With `obs_mask`, NumPyro gives the rows seen a longer one."""
+    name = site.get("name", "")
+    is_split = isinstance(site.get("fn"), distributions.MaskedDistribution) and name not in observed
+    short = name.removesuffix("_observed")
+    return short if is_split and short in observed else name
 
 
 def draw_data(
@@ -29,24 +40,38 @@ def draw_data(
 ) -> dict[str, np.ndarray]:
     """Return the observed sites of one run for each key, stacked."""
 
-    def run(key: Array) -> dict[str, Array]:
-        simulator = handlers.seed(_Simulating(model, observed, design), key)
+    def run(key: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+        simulator = handlers.seed(_Simulating(Pinned(model), observed, design), key)
         trace = handlers.trace(simulator).get_trace()
-        sites = [name for name, site in trace.items() if site["type"] == "sample"]
+        sites = {_name(x, observed): x for x in trace.values() if x["type"] == "sample"}
         for option, names in ("observed", observed), ("design", design):
             if unknown := [name for name in names if name not in sites]:
                 raise ValueError(
-                    f"{option} names the site {unknown[0]!r}, but the sample sites are {sites}."
+                    f"{option} names the site {unknown[0]!r}, but the sample sites are {[*sites]}."
                 )
-        return {name: trace[name]["value"] for name in observed}
+        censored = {name: _is_censored(sites[name]) for name in observed}
+        return {name: sites[name]["value"] for name in observed}, censored
 
     try:
-        return jax.device_get(quickly_compiled(jax.vmap(run))(keys))
+        data, censored = jax.device_get(quickly_compiled(jax.vmap(run))(keys))
     except NotImplementedError as error:
         raise ValueError(
             "One of the model's distributions cannot be sampled. Give it a sample method, or "
             f"{_USE_A_PAIR}"
         ) from error
+    if names := [name for name, flags in censored.items() if flags.any()]:
+        raise ValueError(
+            f"The site {names[0]!r} is censored. Its distribution knows which rows were censored, "
+            "but not by what rule, and NumPyro draws from it as if none were. Draw the values and "
+            f"censor them yourself, with the indicators as part of the data: {_USE_A_PAIR}"
+        )
+    return data
+
+
+def _is_censored(site: Site) -> Array:
+    """Whether any entry's term is the probability of a range, in place of a density."""
+    parts = [x for x in priors.parts(site["fn"]) if "Censored" in (family(x) or "")]
+    return jnp.any(jnp.array([jnp.any(getattr(x, "censored", True)) for x in parts], bool))
 
 
 class _Simulating(Messenger):
@@ -59,7 +84,7 @@ class _Simulating(Messenger):
     def process_message(self, site: Site) -> None:
         if site["type"] != "sample":
             return
-        name = site["name"]
+        name = _name(site, self._observed)
         if name not in self._observed:
             _require_parameter(site)
         elif name in self._design:

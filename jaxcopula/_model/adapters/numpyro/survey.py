@@ -13,6 +13,7 @@ from numpyro.distributions import constraints, transforms
 from numpyro.infer import util
 
 from jaxcopula._model.adapters.numpyro import priors
+from jaxcopula._model.adapters.numpyro.fixed import Pinned, note_fixed
 from jaxcopula._model.adapters.numpyro.imputation import find_imputation
 from jaxcopula._model.adapters.numpyro.traces import (
     Model,
@@ -30,10 +31,10 @@ from jaxcopula._model.adapters.numpyro.traces import (
 from jaxcopula._model.adapters.priors.cuts import Dialect
 from jaxcopula._model.adapters.priors.families import are_swept
 from jaxcopula._model.adapters.priors.verdict import judge_priors
-from jaxcopula._model.adapters.sites import Sites
+from jaxcopula._model.adapters.sites import Sites, caution_scaled
 from jaxcopula._model.observations import summarise
 from jaxcopula._model.transforms import Shape
-from jaxcopula._runtime.checks import Check, Findings, Severity
+from jaxcopula._runtime.checks import Findings
 from jaxcopula._runtime.staging import interpretable, is_concrete
 from jaxcopula._runtime.tracing.frozen import Frozen, freeze
 
@@ -67,7 +68,7 @@ class Survey:
     has_factors: bool = False
 
 
-def survey_model(model: Model, sampled: Collection[str], allow_improper: bool) -> Survey:
+def survey_model(model: Pinned, sampled: Collection[str], allow_improper: bool) -> Survey:
     """Refuse what has no marginal likelihood. An ordinary model is traced, but not computed."""
     survey = Survey()
     observations: list[tuple[Any, Any]] = []
@@ -76,7 +77,13 @@ def survey_model(model: Model, sampled: Collection[str], allow_improper: bool) -
         trace = run_model(model, at_origin)
         for site in trace.values():
             _survey_site(survey, site, sampled)
-        if not survey.shapes and not any(site.get("is_observed") for site in trace.values()):
+        observes = any(site.get("is_observed") for site in trace.values())
+        if model.substituted and not observes:
+            raise ValueError(
+                f"The model observes nothing, and handlers.substitute only fixes the value of "
+                f"{next(iter(model.substituted))!r}. If that is data, use handlers.condition."
+            )
+        if not survey.shapes and not observes:
             raise ValueError(
                 "The model has no parameters and observes nothing. Pass its data in model_args."
             )
@@ -102,7 +109,7 @@ def survey_model(model: Model, sampled: Collection[str], allow_improper: bool) -
         seen = imputed or []
     survey.data_fingerprint, outline = summarise(seen, spare)
     survey.findings |= findings | outline
-    survey.findings |= _note_params(model, survey.params)
+    survey.findings |= note_fixed(model, survey.params)
     return survey
 
 
@@ -118,30 +125,6 @@ def _survey_masked(survey: Survey, model: Model) -> list[np.ndarray] | None:
             )
         survey.improper[name] = f"it is masked, and {reason}"
     return imputation.seen
-
-
-def _note_params(model: Model, params: Sites) -> Findings:
-    """Name those that the density reads. A network's weights may all have been given priors."""
-
-    def log_densities(values: Sites) -> Any:
-        trace = run_model(
-            model,
-            lambda x: (
-                values[x["name"]] if x["type"] == "param" and x["name"] in values else at_origin(x)
-            ),
-        )
-        sites = [site for site in trace.values() if site["type"] == "sample"]
-        return sum(jnp.sum(site["fn"].log_prob(site["value"])) for site in sites)
-
-    owners = [name for name in sorted(params) for _ in jax.tree.leaves(params[name])]
-    read = freeze(log_densities, params).dependencies()[0] if owners else ()
-    if not (names := sorted({owners[index] for index in read})):
-        return Findings()
-    text = " ".join(
-        f"The param site {name!r} is held at its initial value, not integrated over."
-        for name in names
-    )
-    return Check.literal("fixed_param", text, Severity.NOTE).fires()
 
 
 def _observation(site: Site) -> tuple[Any, list[Any]]:
@@ -183,12 +166,7 @@ def _survey_site(survey: Survey, site: Site, sampled: Collection[str]) -> None:
         elif not is_data(site):
             survey.has_factors = True
         elif not is_all_ones(site["scale"]):
-            text = (
-                f"The likelihood of {name!r} is scaled, so this is the evidence of a tempered or "
-                "weighted model, not the probability of the data. Remove the scale, unless it "
-                "counts repeated observations."
-            )
-            survey.findings |= Check.literal("scaled_likelihood", text, Severity.CAUTION).fires()
+            survey.findings |= caution_scaled(name, "scale")
 
 
 def _survey_latent(survey: Survey, site: Site, sampled: Collection[str]) -> None:

@@ -65,21 +65,21 @@ def normalise(
     joint, lifted, *each = _measure(batches, len(cuts))
     masses = dict(zip(cuts, each, strict=True))
     # A cut that was seen before, and that these draws do not show, has no constant to match.
-    unmended = {x: math.nan for x in cut_sites if x not in masses or _is_made_up_by(masses[x], 0)}
+    unmended = {x: math.nan for x in cut_sites if x not in masses or is_made_up_by(masses[x], 0)}
 
     # A constant may normalise one cut or all, unless it is negative or the Jacobian of a logarithm.
     with np.errstate(all="ignore"):
         data = [np.asarray(y, float) for y in model.observed if is_concrete(y)]
         jacobians = [-np.nansum(x) for y in data for x in (y, np.log(y))]
     left = {x: c for x, c in model.constants.items() if not np.isclose(c, jacobians, 1e-5).any()}
-    wrong_sign = [x for x, c in left.items() if c < 0 and joint.total and _is_made_up_by(joint, -c)]
+    wrong_sign = [x for x, c in left.items() if c < 0 and joint.total and is_made_up_by(joint, -c)]
     left = {x: c for x, c in left.items() if c > 0}
-    for mass, names in itertools.product((joint, lifted), _subsets(left)):
-        if _is_made_up_by(mass, by_hand := sum(left[name] for name in names)):
+    for mass, names in itertools.product((joint, lifted), subsets(left)):
+        if is_made_up_by(mass, by_hand := sum(left[name] for name in names)):
             return Normaliser(0.0, notes | _note_trust(cuts, mass), spare - by_hand, unmended)
     by_hand, doubts = 0.0, wrong_sign + lifts
     for cut, mass in masses.items():
-        matches = (x for x in _subsets(left) if _is_made_up_by(mass, sum(left[name] for name in x)))
+        matches = (x for x in subsets(left) if is_made_up_by(mass, sum(left[name] for name in x)))
         if (own := next(matches, None)) is not None:
             by_hand += sum(left.pop(name) for name in own)
         elif cut in cut_sites and not dialect.measures_transforms:
@@ -137,7 +137,7 @@ def _measure(batches: Batches, num_cuts: int) -> list[Mass]:
     return count_draws(columns)
 
 
-def _is_made_up_by(mass: Mass, constant: float) -> bool:
+def is_made_up_by(mass: Mass, constant: float) -> bool:
     """Whether the draws agree that the mass is exp(-constant), even if none was left."""
     if mass.is_pure and not constant:
         return mass.total == mass.draws
@@ -147,7 +147,7 @@ def _is_made_up_by(mass: Mass, constant: float) -> bool:
     return abs(mass.total - expected) <= slack and (mass.total > 0 or constant > 0)
 
 
-def _subsets(names: Collection[str]) -> Iterable[tuple[str, ...]]:
+def subsets(names: Collection[str]) -> Iterable[tuple[str, ...]]:
     count = len(names)
     sizes = range(count + 1) if count <= _MAX_CONSTANTS_COMBINED else (0, 1, count)
     return [subset for size in sizes for subset in itertools.combinations(names, size)]

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcopula._model.adapters.priors.families import family
 from jaxcopula._model.adapters.priors.quadrature import NUM_NODES
 from jaxcopula._model.adapters.priors.round_trip import RoundTrip
 from jaxcopula._model.adapters.priors.verdict import (
@@ -38,12 +39,15 @@ class Distribution(NamedTuple):
     log_density: Callable[[Array], Array]  # of one free value, with its Jacobian
 
 
-def as_prior(distribution: Distribution) -> Prior:
+def as_prior(distribution: Distribution, parts: Iterable[object]) -> Prior:
+    """`parts` are the distributions that it is made of."""
     size = math.prod(distribution.shape)
     can_integrate = distribution.entrywise and 0 < size <= MAX_ENTRIES_EVALUATED
     log_densities = _log_densities(distribution, size) if can_integrate else None
     log_density = functools.partial(_log_density, distribution)
-    return Prior(size, log_densities, log_density, functools.partial(_draw, distribution))
+    is_own = not distribution.entrywise and None in map(family, parts)
+    draw, dimension = functools.partial(_draw, distribution), math.prod(distribution.free_shape)
+    return Prior(size, log_densities, log_density, draw, own_dimension=dimension * is_own)
 
 
 def _log_densities(distribution: Distribution, size: int) -> Callable[..., np.ndarray] | None:

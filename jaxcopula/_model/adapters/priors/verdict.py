@@ -10,7 +10,9 @@ import numpy as np
 
 from jaxcopula._model.adapters.priors.cuts import Dialect, Normaliser, normalise
 from jaxcopula._model.adapters.priors.factors import Factors
+from jaxcopula._model.adapters.priors.importance import MAX_DIMENSION, log_integral
 from jaxcopula._model.adapters.priors.overlap import log_mass
+from jaxcopula._model.adapters.priors.penalties import unknown_masses
 from jaxcopula._model.adapters.priors.quadrature import NUM_NODES, Mass, integrate
 from jaxcopula._model.adapters.priors.round_trip import RoundTrip, point_mass, share_cut
 from jaxcopula._runtime.checks import Check, Findings, Severity
@@ -19,7 +21,7 @@ from jaxcopula._runtime.checks import Check, Findings, Severity
 PARENT_OFFSET = 0.01
 MAX_ENTRIES_EVALUATED = 256
 _MAX_ENTRIES_INTEGRATED, _MAX_ENTRIES_BRIDGED = 16, 100
-_NUM_ERRORS = 5
+_NUM_ERRORS, _MAX_ERROR = 5, 0.03
 _MIN_DRAWS, _MAX_DRAWS, _MAX_NUMBERS_DRAWN = 8, 20_000, 400_000
 
 
@@ -34,6 +36,8 @@ class Prior(NamedTuple):
         draw: Maps a count to that many draws, with the parents held as for the densities.
         draw_with_parents: The same with the parents drawn too. It is given if the user chose the
             transform apart from the distribution, for the parents decide how much that cuts off.
+        own_dimension: The number of unconstrained entries of a density that the user wrote, which
+            is never taken on trust. It is 0 for one of the library's.
     """
 
     size: int
@@ -41,6 +45,7 @@ class Prior(NamedTuple):
     log_density: Callable[[np.ndarray], np.ndarray | None]
     draw: Callable[[int], RoundTrip | None]
     draw_with_parents: Callable[[int], RoundTrip | None] | None = None
+    own_dimension: int = 0
 
 
 def chosen_entries(size: int) -> np.ndarray:
@@ -56,6 +61,7 @@ class _Fault(NamedTuple):
     reason: str
     is_cut: bool = False
     log_mass: float = math.nan  # for each entry, where quadrature has found it
+    is_certain: bool = True
 
 
 def judge_priors(
@@ -69,19 +75,24 @@ def judge_priors(
 
     `improper` has those known not to be. `factors` is None for a model that has none.
     """
-    reasons, unmeasured = dict(improper), []
+    reasons, unmeasured, doubts = dict(improper), [], {}
     faults: dict[str, _Fault] = {}
     for site, prior in priors.items():
         if not allowed and (reasons or (faults and factors is None)):
             break
         measured, fault = _measure(prior)
-        if fault:
+        if fault and not fault.is_certain:
+            doubts[site] = fault.reason
+        elif fault:
             faults[site] = fault
         elif not measured:
             unmeasured.append(site)
     normaliser = Normaliser(unmended=dict.fromkeys(faults, math.nan))
     if factors is not None and (allowed or not reasons):
-        normaliser = _normalise(factors(), faults, reasons, dialect)
+        model = factors()
+        normaliser = _normalise(model, faults, reasons, dialect)
+        steps = [name for name, x in model.varying.items() if x.is_stepwise]
+        doubts |= unknown_masses(model, [*steps, *faults, *reasons], dialect)
     for site, log_mass_left in normaliser.unmended.items():
         reasons[site] = faults[site].reason
         if faults[site].is_cut:
@@ -89,7 +100,14 @@ def judge_priors(
             reasons[site] += " " + dialect.remedy_for_cut.format(
                 dialect.add_constant.format(constant)
             )
+    reasons |= doubts if allowed else {}
     findings = normaliser.findings | _improper_priors(reasons, allowed)
+    if doubts and not allowed:
+        text = " ".join(
+            f"The evidence may lack a constant for {x!r}: {y}" for x, y in doubts.items()
+        )
+        text += " If every model that you compare has this same prior, pass allow_improper=True."
+        findings |= Check.literal("unknown_mass", text, Severity.DOUBTFUL).fires()
     if unmeasured:
         text = (
             f"The prior of {', '.join(map(repr, unmeasured))} could be neither integrated nor "
@@ -144,6 +162,7 @@ def _measure(prior: Prior) -> tuple[bool, _Fault | None]:
             is_cut=True,
             log_mass=each,
         )
+    joint = None
     if mass is None and prior.size <= _MAX_ENTRIES_BRIDGED and held is not None:
         joint = log_mass(prior.log_density, held.free)
         if joint and abs(joint.value) > _NUM_ERRORS * joint.error:
@@ -160,7 +179,28 @@ def _measure(prior: Prior) -> tuple[bool, _Fault | None]:
             "its transform may cut off part of it, and without draws that cannot be measured. "
             "Give the distribution a random method."
         )
+    if mass is None and prior.own_dimension:
+        return True, _doubt_own_density(prior, held.free if joint and held else None)
     return mass is not None or trip is not None, None
+
+
+def _doubt_own_density(prior: Prior, bridged_draws: np.ndarray | None) -> _Fault | None:
+    """A second mode could be missed, so what is found here is cause for a flag, not a refusal."""
+    found = log_integral(prior.log_density, prior.own_dimension, bridged_draws)
+    if found is None or not found.error < _MAX_ERROR:
+        reason = (
+            "its density could not be integrated, as happens if it is flat in some direction, far "
+            f"from normal, or of over {MAX_DIMENSION} entries. Build the variable from the "
+            "library's own distributions."
+        )
+        return _Fault(reason, is_certain=False) if bridged_draws is None else None
+    if abs(found.value) < _NUM_ERRORS * found.error + _tolerance():
+        return None
+    reason = (
+        f"the log of its density's integral is {found.value:.3f} +/- {found.error:.3f}, not 0. "
+        "Add its normalising constant to its log density, with any terms in its parameters."
+    )
+    return _Fault(reason, is_certain=False)
 
 
 def _mass(prior: Prior, draws: Callable[[], RoundTrip | None]) -> Mass | None:

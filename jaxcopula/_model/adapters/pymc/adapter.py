@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxcopula._model.adapters.draws import arviz_group, check_divergences, select_chains
+from jaxcopula._model.adapters.missing import check_nans
 from jaxcopula._model.adapters.priors.cuts import Dialect
 from jaxcopula._model.adapters.sites import flatten_draws
 from jaxcopula._model.build import build_posterior
@@ -28,9 +29,8 @@ def from_pymc(
 ) -> Posterior:
     """Describe the posterior of a PyMC model, with its constants and Jacobians.
 
-    Positions are dicts of the free variables. PyMC's JAX backend, which this imports, switches
-    JAX to float64 for the whole process. If an Op has no JAX form, PyMC's own compiled density
-    runs on the host, with the limits of `from_callable`.
+    Positions are dicts of the free variables. If an Op has no JAX form, PyMC's own compiled
+    density runs on the host, with the limits of `from_callable`.
 
     Args:
         model: The `pm.Model`, holding the data that it held when it was sampled.
@@ -63,8 +63,10 @@ def read_pymc(
     if batch_size is not None:
         require_count("batch_size", batch_size)
     from jaxcopula._model.adapters.pymc import model as pymc_model
+    from jaxcopula._model.adapters.pymc.dims import without_dims
     from jaxcopula._model.adapters.pymc.priors import check_priors, require_integrable
 
+    model = without_dims(model)
     require_integrable(model)
     model = pymc_model.with_bounded_angles(model)
     # A CustomDist starts at 0 by default, even if its transform cannot reach that.
@@ -75,6 +77,7 @@ def read_pymc(
     data, outline = summarise(pymc_model.observations(model), spare)
     findings |= outline
     target, coordinates, shapes = pymc_model.trace_pymc(model, start, log_constant, batch_size)
+    findings |= check_nans(target, functools.partial(pymc_model.log_densities, model))
     prior = pymc_model.prior_of(model, len(coordinates.names), "improper_prior" in findings.values)
     build = functools.partial(
         build_posterior, target, coordinates, data_fingerprint=data, prior=prior

@@ -26,6 +26,7 @@ from jaxcopula._model.adapters.priors.verdict import (
     where_resolved,
 )
 from jaxcopula._model.adapters.pymc.constants import missing_constant
+from jaxcopula._model.adapters.pymc.dims import OnTensors
 from jaxcopula._model.adapters.pymc.graphs import with_checks
 from jaxcopula._model.transforms import Shape
 
@@ -36,6 +37,8 @@ CANNOT = (NotImplementedError, TypeError, ValueError, IndexError, AssertionError
 
 def has_own_transform(model: Any, variable: Any) -> bool:
     transform = model.rvs_to_transforms[variable]
+    if isinstance(transform, OnTensors) and transform.is_default:
+        return False
     default = transforms._default_transform(variable.owner.op, variable)
     if transform is None or type(transform) is not type(default):
         return transform is not default

@@ -85,6 +85,14 @@ def trace_pymc(
     return target, coordinates, shapes
 
 
+def log_densities(model: Any, free: Sites) -> Sites:
+    """Each variable's terms, without the checks by which one invalid entry spoils them all."""
+    owners = model.free_RVs + model.observed_RVs + model.potentials
+    function = in_jax(model.value_vars, model.logp(owners, sum=False))
+    terms = function(*(free[model.values_to_rvs[x].name] for x in model.value_vars))
+    return {x.name: term for x, term in zip(owners, terms, strict=True)}
+
+
 def prior_of(model: Any, dimension: int, improper: bool) -> Prior:
     """Drawn now, on the host: not every sampler has a JAX form, and the model may change later."""
     if improper:

@@ -16,7 +16,17 @@ from jaxcopula._model.adapters.pymc.constants import missing_constant
 from jaxcopula._model.adapters.pymc.measuring import has_own_transform, measurable, on_host, parts
 from jaxcopula._model.adapters.pymc.potentials import read_potentials
 
-_FLAT = {"Flat", "HalfFlat", "ICAR"}
+_FLAT = (
+    "it is flat. Give it a proper prior; one that a Potential holds can be the logp of a "
+    "pm.CustomDist, if that includes its normalising constant."
+)
+_IMPROPER = {
+    "Flat": _FLAT,
+    "HalfFlat": _FLAT,
+    "ICAR": "PyMC's ICAR lacks its constant, which depends on sigma. Write the field that sums to "
+    'zero as sigma * (vectors / np.sqrt(values)) @ pm.Normal("z", shape=len(values)), from the '
+    "positive eigenvalues of np.diag(W.sum(1)) - W and their eigenvectors, or use pm.CAR.",
+}
 
 
 def require_integrable(model: Any) -> None:
@@ -41,6 +51,7 @@ def check_priors(
     improper, doubtful, parents = {}, {}, functools.cache(lambda: _values_near(model, start))
     for variable in model.basic_RVs:
         pieces = parts(model, variable)
+        families = [family(x.owner.op) for x in pieces]
         if any(missing_constant(x) is not None for x in pieces if x is not variable):
             improper[variable.name] = (
                 "it is built on a distribution whose constant this PyMC gets wrong. Make that a "
@@ -48,13 +59,15 @@ def check_priors(
             )
         elif variable in model.observed_RVs:
             continue
-        elif any(family(x.owner.op) in _FLAT for x in pieces):
-            improper[variable.name] = (
-                "it is flat, in some direction at least. Give it a proper prior; one that a "
-                "Potential holds can be the logp of a pm.CustomDist."
-            )
+        elif known := [_IMPROPER[x] for x in families if x in _IMPROPER]:
+            improper[variable.name] = known[0]
         elif has_own_transform(model, variable) or not are_swept(x.owner.op for x in pieces):
-            doubtful[variable.name] = measurable(model, variable, parents())
+            prior = measurable(model, variable, parents())
+            # PyMC derives the density of a CustomDist that is given as a graph of others.
+            written = [x for x in pieces if not getattr(x.owner.op, "inline_logprob", False)]
+            if any(family(x.owner.op) is None for x in written):
+                prior = prior._replace(own_dimension=start[model.rvs_to_values[variable].name].size)
+            doubtful[variable.name] = prior
     factors = (lambda: read_potentials(model, parents())) if model.potentials or doubtful else None
     return judge_priors(doubtful, improper, allow_improper, dialect, factors)
 

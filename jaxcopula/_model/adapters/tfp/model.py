@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcopula._model.adapters.missing import check_nans
 from jaxcopula._model.adapters.priors.cuts import Dialect
 from jaxcopula._model.adapters.priors.factors import Factors, Terms, trace_factors
 from jaxcopula._model.adapters.priors.families import are_swept
@@ -75,7 +76,9 @@ def trace_tfp(
         with at_once():
             near_origin = {x: jnp.full(free_shapes[x], PARENT_OFFSET) for x in names}
             found = site_priors(unpack(bijector.forward(pack(near_origin))))
-        doubtful = {name: as_prior(priors.measurable(found[name])) for name in unswept}
+        doubtful = {
+            x: as_prior(priors.measurable(found[x]), priors.parts(found[x])) for x in unswept
+        }
     factors = (lambda: _read_increments(pinned, example, increments)) if increments else None
     log_constant, findings, spare, _ = judge_priors(
         doubtful, improper, allow_improper, _TFP, factors
@@ -108,7 +111,13 @@ def trace_tfp(
         entrywise_transforms=all(entrywise),
         batch_size=batch_size,
     )
-    return shapes, target, coordinates, data, findings | outline
+
+    def log_densities(free: Sites) -> Sites:
+        values = to_values(free)[0] | pinned.pins
+        return {x: part.log_prob(values[x]) for x, part in _distributions(joint, values).items()}
+
+    findings |= outline | check_nans(target, log_densities)
+    return shapes, target, coordinates, data, findings
 
 
 def _distributions(joint: Any, values: Sites) -> Sites:
