@@ -8,6 +8,7 @@ import numpy as np
 from jaxcopula._model.adapters.draws import arviz_group, check_divergences
 from jaxcopula._model.adapters.priors.cuts import Dialect
 from jaxcopula._model.adapters.pymc.adapter import read_pymc
+from jaxcopula._model.adapters.sites import caution_scaled
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._runtime.checks import Check, Findings, Severity
 from jaxcopula._runtime.extras import import_extra
@@ -47,7 +48,7 @@ def from_bambi(
         )
     if not model.built:
         model.build()
-    findings, draws = _note_scaled_priors(model), None
+    findings, draws = _note_scaled_priors(model) | _caution_weights(model), None
     if idata is not None:
         if arviz_group(idata, "posterior") is None or "posterior" not in idata:
             raise TypeError(f"idata must be what model.fit returned, not a {type(idata).__name__}.")
@@ -78,13 +79,15 @@ def _sampled_draws(model: Any, posterior: Any) -> dict[str, np.ndarray]:
                 arrays[name] = arrays[effect] / arrays[scales[0]]
     draws = {variable.name: values(variable.name) for variable in inner.free_RVs}
 
-    for component in model.backend.distributional_components.values():
-        if (design := component.design_matrix_without_intercept) is not None:
-            terms = component.component
-            intercept, slopes = _name(terms.intercept_term), map(_name, terms.common_terms.values())
+    for parameter in _parameters(model).values() if model.center_predictors else ():
+        term = getattr(parameter, "intercept_term", None)
+        common = getattr(parameter, "common_terms", {})
+        # Where the shifted intercept is no free variable, the fit holds the centred one as well.
+        if term and common and (intercept := _name(term)) in draws:
             batch, levels = draws[intercept].shape[:2], draws[intercept][0, 0].size
-            stacked = np.concatenate([values(x).reshape(*batch, -1, levels) for x in slopes], 2)
-            shift = np.einsum("p,cdpk->cdk", design.mean(axis=0), stacked)
+            slopes = [values(_name(x)).reshape(*batch, -1, levels) for x in common.values()]
+            means = np.column_stack([x.data for x in common.values()]).mean(axis=0)
+            shift = np.einsum("p,cdpk->cdk", means, np.concatenate(slopes, 2))
             draws[intercept] = draws[intercept] + shift.reshape(draws[intercept].shape)
     return draws
 
@@ -101,6 +104,18 @@ def _feeds(inner: Any, source: str, effect: str) -> bool:
     return False
 
 
+def _parameters(model: Any) -> dict[str, Any]:
+    """Those of the likelihood, each with its terms or its prior. Bambi 0.17 says "components"."""
+    return model.parameters if hasattr(model, "parameters") else model.components
+
+
+def _caution_weights(model: Any) -> Findings:
+    term = model.response_term if hasattr(model, "response_term") else model.response_component.term
+    if not term.is_weighted or np.all(term.data[:, 1] == 1):
+        return Findings()
+    return caution_scaled(_name(term), "weights")
+
+
 def _name(term: Any) -> str:
     return term.alias or term.name
 
@@ -109,11 +124,11 @@ def _note_scaled_priors(model: Any) -> Findings:
     """Bambi scales the terms of the main parameter, and the spread of a normal or t response."""
     if not model.auto_scale:
         return Findings()
-    components = model.backend.components
-    terms = components[model.family.likelihood.parent].component.terms.values()
+    parameters = _parameters(model)
+    terms = parameters[model.family.likelihood.parent].terms.values()
     names = [_name(term) for term in terms if getattr(getattr(term, "prior", 0), "auto_scale", 0)]
-    for name in {"sigma", "kappa"} & components.keys():
-        prior: Any = getattr(components[name].component, "prior", None)
+    for name in {"sigma", "kappa"} & parameters.keys():
+        prior: Any = getattr(parameters[name], "prior", None)
         if getattr(prior, "auto_scale", False) and prior.name == "HalfStudentT":
             names.append(name)
     if not names:

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import jaxcopula as jc
-from jaxcopula._model.adapters.bambi import _sampled_draws
+from jaxcopula._model.adapters.bambi import _parameters, _sampled_draws
 from tests.model.adapters.common import assert_right, estimate
 
 RNG = np.random.default_rng(0)
@@ -23,7 +23,7 @@ def fit(model, **options):
 
 
 def by_quadrature(model, predictors, has_groups):
-    terms = model.backend.components["mu"].component.terms
+    terms = _parameters(model)["mu"].terms
     covariance = terms["Intercept"].prior.args["sigma"] ** 2 * np.ones((30, 30))
     for name in predictors:
         centred = (DATA[name] - DATA[name].mean()).to_numpy()
@@ -67,6 +67,7 @@ def test_default_random_intercepts():
         ("y ~ x + g + (z|g)", {}),
         ("y ~ x + (0 + h|g)", {"noncentered": False}),
         ("y ~ 0 + x + (0 + h|g)", {}),
+        ("y ~ x", {"center_predictors": False}),
         ("h ~ x + g", {"family": "categorical"}),
         (bambi.Formula("y ~ x", "sigma ~ z"), {}),
     ],
@@ -89,7 +90,9 @@ def test_what_bambi_does_to_its_draws_is_undone(formula, options):
         if hasattr(idata, "add_groups")
         else type(idata).from_dict({"posterior": idata["prior"]})
     )
-    found = _sampled_draws(model, model.backend._clean_results(idata, True, False)["posterior"])
+    posterior = model.backend._clean_results(idata, True, False)["posterior"]
+    del model.backend.components  # later versions of Bambi lack them
+    found = _sampled_draws(model, posterior)
     for name, values in expected.items():
         np.testing.assert_allclose(found[name], values, atol=1e-8, err_msg=name)
 
@@ -102,3 +105,9 @@ def test_priors_of_ones_own_earn_no_note_and_flat_ones_are_refused():
         jc.from_bambi(bambi.Model("y ~ x", DATA, auto_scale=False))
     with pytest.raises(TypeError, match=r"bmb\.Model comes first"):
         jc.from_bambi(DATA)
+
+
+@pytest.mark.parametrize("weight", [1.0, 0.5])
+def test_weights_earn_a_warning_unless_they_are_all_one(weight):
+    model = bambi.Model("weighted(y, w) ~ x", DATA.assign(w=weight))
+    assert ("scaled_likelihood" in jc.from_bambi(model).findings.values) == (weight != 1)
