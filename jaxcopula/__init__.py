@@ -13,11 +13,11 @@ from jaxcopula._estimators.plan import plan
 from jaxcopula._estimators.replicate import load_replicates, replicate
 from jaxcopula._estimators.sensitivity import sensitivity
 from jaxcopula._estimators.simulate import simulate
+from jaxcopula._estimators.stan import from_stan
 from jaxcopula._model.adapters.bambi import from_bambi
 from jaxcopula._model.adapters.callable import from_callable
 from jaxcopula._model.adapters.numpyro.adapter import from_numpyro
 from jaxcopula._model.adapters.pymc.adapter import from_pymc
-from jaxcopula._model.adapters.stan.adapter import from_stan
 from jaxcopula._model.adapters.tfp.adapter import from_tfp
 from jaxcopula._model.build import from_draws, from_logdensity
 from jaxcopula._model.effects.monte_carlo import average_out

@@ -179,8 +179,9 @@ def with_coin(**options):
     rows(None)
 
 
-def in_stan(prior, likelihood="target += normal_lpdf(y | x, 1);"):
+def in_stan(prior, likelihood="target += normal_lpdf(y | x, 1);", functions=""):
     code = f"data {{ vector[2] y; }} parameters {{ real x; }} model {{ {prior} {likelihood} }}"
+    code = f"functions {{ {functions} }} {code}"
     return jc.from_stan(stanli.Model(stan_code=code, data={"y": Y}), DRAWS)
 
 
@@ -216,7 +217,9 @@ WITH_DATA = {
         ),
     ),
     "Write each as target": (
-        lambda: in_stan(STAN_PRIOR, "y ~ normal(x, 1);"),
+        lambda: in_stan(
+            "cut_lp(x);", functions="void cut_lp(real x) { x ~ normal(0, 1) T[-9, ]; }"
+        ),
         lambda: in_stan(STAN_PRIOR),
     ),
     "Add a proper prior": (lambda: in_stan(""), lambda: in_stan(STAN_PRIOR)),

@@ -10,12 +10,14 @@ import stanli
 from scipy import stats
 
 import jaxcopula as jc
+from jaxcopula._model.adapters.stan import models
 from tests.model.adapters.common import (
     EFFECTS,
     ERRORS,
     SCHOOLS_LOG_EVIDENCE,
     assert_right,
     estimate,
+    log_density_at,
 )
 from tests.problems import KEY, fired
 
@@ -128,73 +130,7 @@ def test_unit_vectors_get_their_lengths_back():
         "a": np.stack([np.cos(angles), np.sin(angles)], axis=1),
     }
     posterior = jc.from_stan(stanli.Model(stan_code=code), draws)
-    with pytest.warns(jc.EvidenceWarning, match="no prior to 'u'\\."):  # it is written out by hand
-        assert_right(jc.warp_bridge(KEY, posterior), 0, max_error=0.05)
-
-
-NORMALS = np.random.default_rng(0).normal(size=(4000, 3))
-CUTS = {
-    "bounds": ("vector<lower=0>[3] x", "", "-3 * normal_lccdf(0 | 0, 1)", abs(NORMALS)),
-    "order": ("ordered[3] x", "", "lgamma(3 + 1)", np.sort(NORMALS)),
-    "zero sum": (
-        "sum_to_zero_vector[3] x",
-        "",
-        "-normal_lpdf(0 | 0, 1)",
-        NORMALS - NORMALS.mean(axis=1, keepdims=True),
-    ),
-    "statement": (
-        "vector[3] x",
-        "if (x[1] > x[2] || x[2] > x[3]) target += negative_infinity();",
-        "lgamma(3 + 1)",
-        np.sort(NORMALS),
-    ),
-    "branch": (
-        "vector[3] x",
-        "target += x[1] < x[2] && x[2] < x[3] ? 0 : negative_infinity();",
-        "lgamma(3 + 1)",
-        np.sort(NORMALS),
-    ),
-}
-
-
-@pytest.mark.parametrize("name", CUTS)
-def test_a_plain_cut_is_flagged_until_the_constant_that_is_asked_for_is_added(name):
-    declaration, statement, remedy, draws = CUTS[name]
-
-    def posterior(more):
-        model = f"target += normal_lpdf(x | 0, 1); {statement} {more}"
-        code = f"parameters {{ {declaration}; }} model {{ {model} }}"
-        return jc.from_stan(stanli.Model(stan_code=code), {"x": draws})
-
-    found = posterior("").findings
-    assert not found.is_reliable() and remedy.split("(")[0][-6:] in found.messages(())[0]
-    assert_right(jc.warp_bridge(KEY, posterior(f"target += {remedy};")), 0)
-
-
-@pytest.mark.parametrize(
-    ("terms", "verdict"),
-    [
-        ("target += -normal_lccdf(0 | 0, s);", "flagged"),
-        ("target += log(2);", "flagged"),
-        ("target += -5 * normal_lccdf(0 | 0, s);", "flagged"),
-        ("target += -normal_lccdf(0 | 0, s) * 6;", "right"),
-        ("target += 4 * log(2) - 2 * normal_lccdf(0 | 0, s);", "right"),
-        ("target += -2 * K * normal_lccdf(0 | 0, s);", "right"),
-        ("target += -normal_lccdf(rep_vector(0, 6) | 0, s);", "right"),
-        ("for (i in 1:6) target += log(2);", "right"),
-        ("for (i in 1:6) { real c = 0; target += -normal_lccdf(c | 0, s); }", "right"),
-        ("for (i in 1:2) { target += normal_lpdf(1 | s, 1); } target += log(2);", "flagged"),
-        ("target += 4.1589;", "cautioned"),
-    ],
-)
-def test_each_entry_needs_its_own_correction(terms, verdict):
-    code = f"""
-    data {{ int<lower=1> K; real<lower=0> s; }} parameters {{ matrix<lower=0>[2, K] x; }}
-    model {{ target += normal_lpdf(to_vector(x) | 0, s); {terms} }}
-    """
-    found = jc.from_stan(stanli.Model(stan_code=code, data={"K": 3, "s": 2.0})).findings
-    assert found.is_reliable() == (verdict != "flagged")
-    assert ("cut_prior" in found.values) == (verdict != "right")
+    assert_right(jc.warp_bridge(KEY, posterior), 0, max_error=0.05)
 
 
 def test_other_data_are_caught_by_lp(schools):
@@ -206,17 +142,35 @@ def test_other_data_are_caught_by_lp(schools):
 @pytest.mark.parametrize(
     "line", ["y ~ normal(theta, sigma);", "target += normal_lupdf(y | theta, sigma);"]
 )
-def test_dropped_constants_are_refused_with_their_line(schools, line):
+def test_dropped_constants_are_put_back(schools, line):
     code = SCHOOLS.replace("target += normal_lpdf(y | theta, sigma);", line)
+    point = np.linspace(-1, 1, 10)  # mu, log tau and z
+    mu, tau, z = point[0], np.exp(point[1]), point[2:]
+    truth = stats.norm.logpdf(mu, 0, 5) + stats.halfcauchy.logpdf(tau, 0, 5) + np.log(tau)
+    truth += np.sum(stats.norm.logpdf(z) + stats.norm.logpdf(EFFECTS, mu + tau * z, ERRORS))
     for model, options in (
         (stanli.Model(stan_code=code, data=DATA), {}),
         (bridged(code, DATA), {"code": code}),
+        (bridged(code, DATA), {}),
     ):
-        with pytest.raises(ValueError, match="drops them") as refusal:
-            jc.from_stan(model, schools, **options)
-        assert f"line 8: {line}" in str(refusal.value)
-    with pytest.raises(ValueError, match=r"y ~ normal\(\.\.\.\)"):
-        jc.from_stan(bridged(code, DATA), schools)
+        posterior = jc.from_stan(model, schools, **options)
+        assert posterior.findings.is_reliable()
+        assert log_density_at(posterior, point[None]) == pytest.approx(truth)
+
+
+def test_a_truncated_vector_keeps_its_constant_and_draws_that_lack_it_are_explained():
+    code = """
+    data { vector[3] y; } parameters { real m; }
+    model { m ~ normal(0, 1); y ~ normal(m, 2) T[0, ]; }
+    """
+    y = np.array([0.5, 1, 3])
+    model = stanli.Model(stan_code=code, data={"y": y})
+    truth = stats.norm.logpdf(1) + stats.truncnorm.logpdf(y, -0.5, np.inf, 1, 2).sum()
+    assert log_density_at(jc.from_stan(model), [[1]]) == pytest.approx(truth)
+    m = np.random.default_rng(0).normal(size=400)
+    untruncated = stats.norm.logpdf(m) + stats.norm.logpdf(y, m[:, None], 2).sum(axis=1)
+    found = jc.from_stan(model, {"m": m, "lp__": untruncated}).findings
+    assert "Truncate each entry in a loop" in found.messages(())[0]
 
 
 def test_a_density_of_ones_own_is_no_dropped_constant():
@@ -231,63 +185,40 @@ def test_a_density_of_ones_own_is_no_dropped_constant():
 class KeepsConstants:
     """A model of a user's own with BridgeStan's methods, which like BridgeStan can keep them."""
 
+    data = '{"s": 1}'
+
     def param_names(self):
         return ["x"]
 
     param_unc_names = param_names
-
-    def param_unconstrain(self, x):
-        return x
+    param_constrain, param_unconstrain = staticmethod(np.exp), staticmethod(np.log)
 
     def log_density(self, x, *, propto, jacobian):
-        return -(x[0] ** 2) / 2 - (not propto) * np.log(2 * np.pi) / 2
+        return x[0] - np.exp(2 * x[0]) / 2 - (not propto) * np.log(2 * np.pi) / 2
 
     def log_density_gradient(self, x, **options):
-        return self.log_density(x, **options), -x
+        return self.log_density(x, **options), 1 - np.exp(2 * x)
 
 
-def test_a_model_that_can_keep_the_constants_may_use_a_tilde(tmp_path):
-    (tmp_path / "m.stan").write_text(
-        "parameters { real x; real<lower=2> w; } model { x ~ normal(0, 1); }"
-    )
-    model, draws = KeepsConstants(), {"x": np.random.default_rng(0).normal(size=4000)}
-    assert_right(estimate(jc.from_stan(model, draws)), 0)
+@pytest.mark.parametrize("has_amx", [False, True])
+def test_a_compiled_model_is_measured_from_the_file_beside_it(tmp_path, monkeypatch, has_amx):
+    monkeypatch.setattr(models, "_has_amx", lambda: has_amx)
+    model = KeepsConstants()
     model.lib_path = str(tmp_path / "m_model.so")
-    assert jc.from_stan(model, draws).findings.values["missing_prior"]
+    (tmp_path / "prior.stan").write_text("x ~ normal(0, s);  // half of it")
+    (tmp_path / "m.stan").write_text(
+        "data { real s; } parameters { real<lower=0> x; } model {\n#include prior.stan\n}"
+    )
+    posterior = jc.from_stan(model)
+    assert posterior.findings.is_reliable()
+    assert log_density_at(posterior, [[0]]) == pytest.approx(stats.halfnorm.logpdf(1))
 
 
-@pytest.mark.parametrize(
-    ("declaration", "prior", "caution"),
-    [
-        ("real<lower=0> x", "normal_lpdf(x | 0, 1)", "cut_prior"),
-        ("real<lower=0> x", "normal_lpdf(x | 0, 1) - normal_lccdf(0 | 0, 1)", None),
-        ("real<lower=0> x", "cauchy_lpdf(x | 0, 1) + log(2)", None),
-        ("real<lower=0> x", "gamma_lpdf(x | 2, 1)", None),
-        ("real<lower=1> x", "gamma_lpdf(x | 2, 1)", "cut_prior"),
-        ("real<lower=0, upper=5> x", "exponential_lpdf(x | 1)", "cut_prior"),
-        ("real<lower=0, upper=1> x", "beta_lpdf(x | 2, 1)", None),
-        ("ordered[2] x", "normal_lpdf(x | 0, 1)", "cut_prior"),
-        ("ordered[3] x", "normal_lpdf(x | 0, 1) + log(6)", None),
-        ("vector<lower=0>[5] x", "normal_lpdf(x | 0, 1) - normal_lccdf(0 | 0, 1)", "cut_prior"),
-        ("positive_ordered[3] x", "normal_lpdf(x | 0, 1) + lgamma(4)", "cut_prior"),
-        ("sum_to_zero_vector[4] x", "normal_lpdf(x | 0, 10)", "cut_prior"),
-        ("simplex[3] x", "exponential_lpdf(x | 1)", "cut_prior"),
-        ("real<lower=0, upper=5> x", "normal_lpdf(1 | x, 1)", "missing_prior"),
-        ("real<lower=0, upper=1> x", "bernoulli_lpmf(1 | x)", None),
-        ("vector<lower=0>[2] x", "lognormal_lpdf(x[1] | 0, 1) + lognormal_lpdf(x[2] | 0, 1)", None),
-    ],
-)
-def test_a_prior_that_is_cut_off_or_missing_earns_a_caution(declaration, prior, caution):
-    code = f"""
-    parameters {{ real<lower=-9, upper=3> b; {declaration}; }}
-    model {{ target += {prior}; target += uniform_lpdf(b | -9, 3); }}
-    """
-    for model in stanli.Model(stan_code=code), bridged(code):
-        found = jc.from_stan(model).findings
-        assert {check.name for check in found.checks if found.values[check.name]} == {caution} - {
-            None
-        }
-        assert all("'x'" in message for message in found.messages(()))
+def test_without_the_models_own_text_the_prior_is_unknown():
+    edited = "parameters { real<lower=0> x; } model { x ~ cauchy(0, 1); }"
+    for code in None, edited:
+        found = jc.from_stan(KeepsConstants(), code=code).findings
+        assert not found.is_reliable() and "code=" in found.messages(())[0]
 
 
 @pytest.mark.slow

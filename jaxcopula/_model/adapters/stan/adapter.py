@@ -1,9 +1,10 @@
 """A `Posterior` from a Stan program and its draws."""
 
 import collections
+import dataclasses
 import functools
-import math
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,86 +15,111 @@ from jax import Array
 
 from jaxcopula._model.adapters.callable import map_on_host
 from jaxcopula._model.adapters.draws import check_divergences
-from jaxcopula._model.adapters.stan.fits import SAME_MODEL, read_fit, unconstrained, unit_vectors
-from jaxcopula._model.adapters.stan.priors import check_priors, require_constants
-from jaxcopula._model.adapters.stan.program import find_source, outline_compiled, outline_source
+from jaxcopula._model.adapters.stan.constants import (
+    dropping_statements,
+    is_truncated,
+    whole_program,
+)
+from jaxcopula._model.adapters.stan.fits import (
+    SAME_MODEL,
+    Draws,
+    by_name,
+    read_fit,
+    unconstrained,
+    unit_vectors,
+)
+from jaxcopula._model.adapters.stan.measuring import Estimator
+from jaxcopula._model.adapters.stan.models import Model, Runner, stanli
+from jaxcopula._model.adapters.stan.priors import normalise, unmeasured
+from jaxcopula._model.adapters.stan.source import find_program
+from jaxcopula._model.adapters.stan.syntax import Program, listed
 from jaxcopula._model.build import build_posterior
 from jaxcopula._model.coordinates import LeafCoordinates
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._model.prior import Prior
 from jaxcopula._model.target import HostTarget
 from jaxcopula._runtime.checks import Check, Findings
-from jaxcopula._runtime.extras import import_extra
-from jaxcopula._runtime.settings import usual_settings
 from jaxcopula._runtime.staging import pytree_dataclass, static_field
 
 _METHODS = ("param_names", "param_unc_names", "param_unconstrain", "log_density_gradient")
 _DRAWS_CHECKED, _POINTS_TRIED, _BATCH = 256, 16, 256
+_PASS_CODE = "Pass its text as code=, with any #include written out"
 
 LP_MISMATCH = Check(
     "energy_mismatch",
     "The program's log density differs from the lp__ that the sampler recorded, by amounts that "
     f"vary by {{energy_gap:.3g}} over the draws, so these are not its draws. {SAME_MODEL}",
 )
+_LOST_TRUNCATION = Check(
+    LP_MISMATCH.name,
+    f"{LP_MISMATCH.message} If they are, the cause may be that stanli 0.24 ignores T[,] on a whole "
+    "vector or array. Truncate each entry in a loop, and sample again.",
+)
 
 
-@usual_settings()
-def from_stan(
-    model: Any, fit: Any = None, *, code: str | os.PathLike[str] | None = None
+def stan_posterior(
+    model: Any, fit: Any, code: str | os.PathLike[str] | None, estimate: Estimator
 ) -> Posterior:
-    """Describe the posterior of a Stan program, with its constants and Jacobians.
-
-    Stan evaluates the density and its gradient on the host, with the limits of `from_callable`.
-    Positions are dicts of the parameters on Stan's unconstrained scale, each a scalar or a vector.
-
-    Args:
-        model: A `bridgestan.StanModel` with the data that were sampled, a `stanli.Model`, or
-            another object with BridgeStan's methods.
-        fit: The draws, from CmdStanPy, stanli or ArviZ, or a dict with or without a chain axis.
-            Transformed parameters and generated quantities are ignored. Without it, the
-            posterior can be an alternative for `sensitivity`.
-        code: The program's text, or the path of its file, if the model does not lead to it. It
-            is read for dropped constants, and for priors that are cut off or missing.
-
-    Raises:
-        ValueError: The program drops constants that this model cannot put back, or the draws do
-            not fit it. The message shows the line, or names the parameter.
-    """
+    """Do the work of `from_stan`. `estimate` integrates those parts of a prior that need draws."""
     if isinstance(code, os.PathLike) or (isinstance(code, str) and code.endswith(".stan")):
         code = Path(code).read_text(encoding="utf-8")
     model, own_code = _as_bridgestan(model)
-    source = code or own_code or find_source(model)
-    sizes = collections.Counter(name.split(".")[0] for name in model.param_unc_names() if name)
-    draws = None if fit is None or not sizes else read_fit(fit)
+    has_parameters = any(model.param_unc_names())
+    draws = read_fit(fit) if fit is not None and has_parameters else None
     chains = None if draws is None else unconstrained(model, draws.values)
-    tried = np.random.default_rng(0).uniform(-2, 2, (_POINTS_TRIED, sizes.total()))
-    start, drops = _first_valid(model, tried if chains is None else chains[0, ::-1][:_POINTS_TRIED])
-
-    written = [outline_source(source)] if source else []
-    compiled = [x] if (x := outline_compiled(model, list(sizes))) else []
+    start, drops = _first_valid(model, chains)
+    runner = Runner(model, has_compiled=own_code is not None)
+    program = find_program(model, own_code or code, runner, start, drops)
     if drops:
-        require_constants(
-            [] if "#include" in (source or "") and not compiled else written + compiled
+        model = _with_constants(model, program, runner)
+    log_constant, findings = 0.0, Findings()
+    if has_parameters and program is None:
+        findings = unmeasured(f"the program that this model runs was not found. {_PASS_CODE}")
+    elif has_parameters and program is not None:
+        constrained = (
+            model.param_constrain(start.copy()) if hasattr(model, "param_constrain") else start
         )
+        log_constant, findings = normalise(program, runner, by_name(model, constrained), estimate)
+    posterior = _as_written(model, drops, start, chains, draws, log_constant, findings)
+    if (
+        drops
+        and program
+        and is_truncated(program)
+        and posterior.findings.values.get(LP_MISMATCH.name)
+    ):
+        return dataclasses.replace(
+            posterior, findings=posterior.findings | _LOST_TRUNCATION.fires()
+        )
+    return posterior
 
-    # Stan gives a unit vector an independent length, which is chi-distributed and lacks its
-    # constant. The draws do not keep it, so it is drawn again.
-    spheres, random, log_constant = unit_vectors(model, start), np.random.default_rng(0), 0.0
-    for entries in spheres:
-        size = len(entries)
-        log_constant -= (size / 2 - 1) * math.log(2) + math.lgamma(size / 2)
-        if chains is not None:
-            chains[..., entries] *= np.sqrt(random.chisquare(size, (*chains.shape[:2], 1)))
+
+def bare_posterior(model: Model, values: Mapping[str, np.ndarray]) -> Posterior:
+    """For a program of our own, which keeps its constants and is not to be normalised."""
+    chains = unconstrained(model, values)
+    return _as_written(model, True, chains[0, -1].copy(), chains, Draws(values), 0.0, Findings())
+
+
+def _as_written(
+    model: Model,
+    drops: bool,
+    start: np.ndarray,
+    chains: np.ndarray | None,
+    draws: Draws | None,
+    log_constant: float,
+    findings: Findings,
+) -> Posterior:
+    sizes = collections.Counter(name.split(".")[0] for name in model.param_unc_names() if name)
+    # Stan gives a unit vector an independent, chi-distributed length. The draws do not keep it,
+    # so it is drawn again.
+    spheres, random = unit_vectors(model, start), np.random.default_rng(0)
+    if chains is not None:
+        for entries in spheres:
+            chains[..., entries] *= np.sqrt(random.chisquare(len(entries), (*chains.shape[:2], 1)))
 
     # JAX flattens a dict in the order of its keys.
     owners = np.repeat(list(sizes), list(sizes.values()))
     order, dtype = np.argsort(owners, kind="stable"), jnp.result_type(float)
     target = StanTarget(model, drops, tuple(np.argsort(order).tolist()), log_constant)
-    findings = Findings()
-    for outline in [*written, *compiled][:1]:
-        points = random.normal(0, 3, (_DRAWS_CHECKED if outline.hard_cuts else 0, len(order)))
-        is_ever_zero = len(points) > 0 and np.isneginf(target.table(points, False)).any()
-        findings = check_priors(outline, sizes, bool(is_ever_zero))
     scalars = set(model.param_unc_names())
     position = {x: np.zeros(() if x in scalars else size, dtype) for x, size in sizes.items()}
     prior = Prior(why_unknown="a Stan program has no sampler for its prior. Sample it with Stan")
@@ -146,9 +172,8 @@ class StanTarget(HostTarget):
 def _as_bridgestan(model: Any) -> tuple[Any, str | None]:
     """And its source, if it holds that."""
     if type(model).__module__ == "stanli" and hasattr(model, "_source"):
-        import_extra("bridgestan", "stan", "from_stan")
-        stanli, (compiled, code, data) = import_extra("stanli", "stan", "from_stan"), model._source
-        return stanli.bridgestan_model(
+        compiled, code, data = model._source
+        return stanli().bridgestan_model(
             stan_code=code, mir=compiled, data=data, seed=model._seed
         ), code
     if not all(hasattr(model, method) for method in _METHODS):
@@ -160,13 +185,33 @@ def _as_bridgestan(model: Any) -> tuple[Any, str | None]:
     return model, None
 
 
-def _first_valid(model: Any, points: np.ndarray) -> tuple[np.ndarray, bool]:
+def _with_constants(model: Model, program: Program | None, runner: Runner) -> Model:
+    """For a model that can give its density only as Stan's samplers see it."""
+    cause = "This model cannot put back the constants that Stan drops (it refuses propto=False)"
+    if program is None:
+        raise ValueError(f"{cause}, and the program that it runs was not found. {_PASS_CODE}.")
+    if not (dropping := dropping_statements(program)):
+        return model
+    try:
+        return runner.model(whole_program(program))
+    except RuntimeError as error:
+        raise ValueError(
+            f"{cause}, and stanli cannot run the program with them. It drops them here:"
+            f"{listed(dropping)}\nWrite each as target += normal_lpdf(y | mu, sigma), or compile "
+            "it with BridgeStan. The draws still serve."
+        ) from error
+
+
+def _first_valid(model: Model, chains: np.ndarray | None) -> tuple[np.ndarray, bool]:
     """A point at which the density can be evaluated, and whether only without its constants."""
+    size = sum(map(bool, model.param_unc_names()))
+    points = np.random.default_rng(0).uniform(-2, 2, (_POINTS_TRIED, size))
+    points = points if chains is None else chains[0, ::-1][:_POINTS_TRIED]
     for drops in (False, True):
         for point in points:
             try:
                 model.log_density(point.copy(), propto=drops, jacobian=True)
-                return point, drops
+                return point.copy(), drops
             except (RuntimeError, NotImplementedError, ValueError) as error:
                 failure = error
     raise ValueError(f"The program's log density cannot be evaluated ({failure}). {SAME_MODEL}")

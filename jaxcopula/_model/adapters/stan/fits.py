@@ -55,6 +55,17 @@ def declared_shapes(names: list[str]) -> dict[str, tuple[int, ...]]:
     return {name.split(".")[0]: tuple(map(int, name.split(".")[1:])) for name in names}
 
 
+def by_name(model: Any, row: np.ndarray) -> dict[str, np.ndarray]:
+    """A row of constrained values as arrays. Within a container, the first index moves fastest."""
+    shapes = declared_shapes([x for x in model.param_names() if x])
+    pieces = np.split(row, np.cumsum([np.prod(x, dtype=int) for x in shapes.values()]))
+    return {x: y.reshape(shapes[x], order="F") for x, y in zip(shapes, pieces, strict=False)}
+
+
+def flattened(model: Any, values: Mapping[str, np.ndarray]) -> np.ndarray:
+    return np.hstack([np.ravel(values[x], "F") for x in declared_shapes(model.param_names())])
+
+
 def unconstrained(model: Any, values: Mapping[str, Any]) -> np.ndarray:
     """(chain, draw, dimension), in Stan's own order."""
     shapes = declared_shapes(model.param_names())

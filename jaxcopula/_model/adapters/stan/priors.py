@@ -1,138 +1,117 @@
-"""The two ways in which a Stan program that samples well has the wrong evidence."""
+"""Dividing a Stan program by its prior's mass, or saying why that cannot be done."""
 
-import collections
-import contextlib
-import re
-from collections.abc import Mapping
+import itertools
+import math
+from collections.abc import Iterable
 
-from jaxcopula._model.adapters.stan.program import Bounds, Outline, Term, names_in
+from jaxcopula._model.adapters.stan.measuring import (
+    NUM_ERRORS,
+    Estimator,
+    Measured,
+    Meter,
+    Values,
+    log_mass_of_lengths,
+)
+from jaxcopula._model.adapters.stan.models import CANNOT_RUN, Runner
+from jaxcopula._model.adapters.stan.parts import take_apart
+from jaxcopula._model.adapters.stan.roles import Role, Roles, assign_roles
+from jaxcopula._model.adapters.stan.syntax import Program, Statement, listed
+from jaxcopula._model.adapters.stan.terms import Term
 from jaxcopula._runtime.checks import Check, Findings, Severity
 from jaxcopula._runtime.escaping import printable
 
-_POSITIVE = {
-    *("chi_square", "exponential", "frechet", "gamma", "inv_chi_square", "inv_gamma"),
-    *("loglogistic", "lognormal", "rayleigh", "scaled_inv_chi_square", "weibull"),
-}
-_ON_THE_UNIT_INTERVAL = {"beta", "beta_proportion"}
-_SYMMETRIC = {"cauchy", "double_exponential", "logistic", "normal", "std_normal", "student_t"}
-_ON_THE_LINE = _SYMMETRIC | {
-    *("exp_mod_normal", "gumbel", "multi_normal", "multi_normal_cholesky", "multi_normal_prec"),
-    *("multi_student_t", "skew_normal", "skew_double_exponential"),
-}
-_ENTRYWISE = _POSITIVE | _ON_THE_UNIT_INTERVAL | _ON_THE_LINE  # they know of no joint constraint
-_REMEDIES = {
-    None: "A bound needs that for each entry: for five half-normals of scale s, target += -5 * "
-    "normal_lccdf(0 | 0, s).",
-    "order": "For K exchangeable entries in order, target += lgamma(K + 1).",
-    "zero sum": "For a sum_to_zero_vector under normal(0, s), target += -normal_lpdf(0 | 0, s).",
-    "other": "Or use a family that is made for the type, as the Dirichlet is for a simplex.",
-}
-_SHOWN_LINES = 5
+_MAX_CONSTANTS = 10
+_EXACT, _TYPING_SLACK = 1e-6, 0.005
 
 
-def require_constants(outlines: list[Outline]) -> None:
-    """For a model that can give its density only as Stan's samplers see it."""
-    cause = "This model cannot put back the constants that Stan drops (it refuses propto=False)"
-    if not outlines:
-        raise ValueError(
-            f"{cause}, and without the whole program there is no telling whether it drops any. "
-            "Pass the program's text as code=, with any #include written out."
+def normalise(
+    program: Program, runner: Runner, start: Values, estimate: Estimator
+) -> tuple[float, Findings]:
+    """Return what to add to the log density, and the findings. `start` is a valid position."""
+    roles = assign_roles(program)
+    if unclear := roles.having(Role.UNCLEAR):
+        return 0.0, _unclear(x.statement for x in unclear)
+    meter = Meter(program, runner, start, estimate)
+    try:
+        measured = meter.measure(take_apart(roles, start))
+        sure = meter.constant([x for x in roles.having(Role.PRIOR) if not x.parameters])
+        loose = {x: meter.constant([x]) for x in roles.having(Role.CONSTANT, Role.EITHER)}
+    except CANNOT_RUN as error:
+        detail = printable(" ".join(str(error).split())[:300])
+        return 0.0, unmeasured(f"stanli cannot run the program without its likelihood ({detail})")
+    if improper := [x for x in measured if x.log == math.inf]:
+        return 0.0, _improper(improper)
+    if failed := [x for x in measured if not math.isfinite(x.log)]:
+        shown = listed(x.statement for y in failed for x in y.whole.terms)
+        return 0.0, unmeasured(
+            f"these statements on {_names(failed)} gave no reliable integral, and may be "
+            f"improper:{shown}\nGive each density the part of its constant that depends on other "
+            "parameters, as T[,] does, or non-centre it"
         )
-    for outline in outlines:
-        if lines := list(dict.fromkeys(x.shown for x in outline.terms if x.drops_constants)):
-            listed = "".join(f"\n    {printable(line)}" for line in lines[:_SHOWN_LINES])
-            raise ValueError(
-                f"{cause}, and the program drops them here:{listed}\nWrite each as target += "
-                "normal_lpdf(y | mu, sigma), or compile it with BridgeStan. The draws still serve."
-            )
-
-
-def check_priors(outline: Outline, sizes: Mapping[str, int], is_ever_zero: bool) -> Findings:
-    """Priors are read from the text and not measured, so only a plain fault clears `reliable`.
-
-    `is_ever_zero` says whether the density was seen to vanish anywhere.
-    """
-    missing, left = [], collections.defaultdict(float, outline.corrections)
-    cut: dict[str, tuple[str, bool]] = {}  # the remedy, and whether the fault is plain
-    for name, bounds in outline.parameters.items():
-        priors = [term for term in outline.terms if name in term.variates]
-        if not priors and (_number(bounds.lower), _number(bounds.upper)) != (0, 1):
-            missing.append(name)
-        if not priors:
-            continue
-        prior, size, label = priors[0], sizes.get(name, 1), f"{name!r} ({priors[0].shown})"
-        is_whole = prior.variate in (name, f"to_vector({name})", "")
-        is_bare = bool(re.fullmatch(rf"{name}\s*\[.*\]|to_vector\({name}\)|{name}", prior.variate))
-        is_cut = not prior.is_truncated and _cuts(bounds, prior)
-        if is_cut and not _take(left, size, prior.family, ""):
-            cut[label] = _REMEDIES[None], is_bare and _cuts_much(bounds, prior)
-        if bounds.kind and prior.family in _ENTRYWISE and (is_whole or bounds.kind != "other"):
-            halves = [""] if bounds.kind == "order" and size == 2 else []
-            if not _take(left, 1, bounds.kind, *halves):
-                is_alike = is_whole and names_in(prior.arguments or "") <= outline.scalars
-                is_alike &= "[" not in (prior.arguments or "")
-                cut[label] = (
-                    _REMEDIES[bounds.kind],
-                    is_alike or (is_bare and bounds.kind != "order"),
-                )
-    if is_ever_zero and not _take(left, 1, *left.keys() - {"unknown"}):
-        cut |= dict.fromkeys(outline.hard_cuts, (_REMEDIES["order"], True))
-
-    findings = Findings()
-    if missing:
+    log_mass, error = sure + sum(x.log for x in measured), math.hypot(*(x.error for x in measured))
+    slack = _TYPING_SLACK + NUM_ERRORS * error
+    if (by_hand := _share_of_prior(loose, roles, -log_mass, slack)) is None:
+        return 0.0, _unclear(x.statement for x in loose)
+    log_mass += by_hand
+    findings = Findings({"log_prior_mass": log_mass})
+    if error > _EXACT:
+        findings |= Findings({"logdensity_error": error})
+    if abs(log_mass) > slack:
+        doubted = roles.having(Role.SUSPECT)
+        short = [x for x in measured if abs(x.log) > _TYPING_SLACK + NUM_ERRORS * x.error]
+        suspects = [y.statement for x in short for y in x.whole.terms if y in doubted]
+        suspects += [y.declaration for x in short for y in x.whole.own if y in roles.suspects]
+        if suspects:
+            return 0.0, _unclear(suspects)
         text = (
-            f"The program seems to give no prior to {', '.join(map(repr, missing))}. Stan's flat "
-            "default does not integrate to 1, so the evidence then holds an arbitrary constant. "
-            "Add a proper prior, such as target += uniform_lpdf(x | lower, upper)."
+            f"As written, the prior has a log mass of {log_mass:.3f}. That was measured and "
+            "subtracted from the log density, and the standard error allows for it."
         )
-        findings |= Check.literal("missing_prior", text, Severity.CAUTION).fires()
-    if cut:
-        text = (
-            f"A constraint cuts off part of the prior of {', '.join(cut)}, and it does not seem to "
-            "be renormalised, so the evidence lacks a constant. Subtract the log of the mass that "
-            f"is left. {' '.join(dict.fromkeys(remedy for remedy, _ in cut.values()))}"
-        )
-        if not left["unknown"] and any(is_plain for _, is_plain in cut.values()):
-            return findings | Check.literal("cut_prior", text, Severity.DOUBTFUL).fires()
-        text += " If the program does so in a way of its own, or little is cut, the result stands."
-        findings |= Check.literal("cut_prior", text, Severity.CAUTION).fires()
-    return findings
+        findings |= Check.literal("measured_prior", text, Severity.NOTE).fires()
+    lengths = log_mass_of_lengths(roles.parameters, start)
+    return -lengths - log_mass * (abs(log_mass) > _EXACT), findings
 
 
-def _take(left: dict[str, float], count: float, *keys: str) -> bool:
-    """Use up the corrections for `count` entries, and say whether there were enough."""
-    for key in keys:
-        taken = min(left[key], count)
-        left[key], count = left[key] - taken, count - taken
-    return count == 0
+def _share_of_prior(
+    constants: dict[Term, float], roles: Roles, missing: float, slack: float
+) -> float | None:
+    """The sum of those constants that were added to normalise the prior, if that can be told."""
+    own = sum(x for term, x in constants.items() if roles.terms[term] is Role.CONSTANT)
+    others = [x for term, x in constants.items() if roles.terms[term] is Role.EITHER]
+    for size in range(len(others) + 1) if len(others) <= _MAX_CONSTANTS else (0, len(others)):
+        for subset in itertools.combinations(others, size):
+            if abs(own + sum(subset) - missing) < slack:
+                return own + sum(subset)
+    # Short of that, a constant may still go part of the way.
+    steps = [x for x in (own, *others) if x * missing > 0 and abs(x) < abs(missing)]
+    return own if steps == [own] * bool(own) else None
 
 
-def _cuts_much(bounds: Bounds, prior: Term) -> bool:
-    """Whether a bound is at the centre of a symmetric prior, or within two scales of it."""
-    arguments = "0, 1" if prior.family == "std_normal" else prior.arguments or ""
-    if prior.family not in _SYMMETRIC or arguments.count(",") != 1 + (prior.family == "student_t"):
-        return False
-    centre, scale = (_number(x.strip()) for x in arguments.split(",")[-2:])
-    ends = [_number(x) for x in (bounds.lower, bounds.upper) if x is not None]
-    if not isinstance(centre, float) or not isinstance(scale, float):
-        return centre in ends
-    return any(isinstance(end, float) and abs(end - centre) < 2 * scale for end in ends)
+def _names(measured: list[Measured]) -> str:
+    return ", ".join(repr(x) for y in measured for x in y.names)
 
 
-def _cuts(bounds: Bounds, prior: Term) -> bool:
-    ends = _number(bounds.lower), _number(bounds.upper)
-    if prior.family in _POSITIVE:
-        return ends not in ((0, None), (None, None))
-    if prior.family in _ON_THE_UNIT_INTERVAL:
-        return ends not in ((0, 1), (None, None))
-    if prior.family == "uniform" and prior.arguments is not None:
-        given = [_number(x) for x in re.split(r"[,)]", prior.arguments)[:2]]
-        numbers = [x for x in zip(ends, given, strict=False) if all(type(y) is float for y in x)]
-        return any(end != own for end, own in numbers)
-    return prior.family in _ON_THE_LINE and ends != (None, None)
+def _improper(measured: list[Measured]) -> Findings:
+    shown = [x.declaration for y in measured for x in y.whole.own]
+    shown += [x.statement for y in measured for x in y.whole.terms]
+    text = (
+        f"The prior of {_names(measured)} is missing or improper, so the evidence holds an "
+        f"arbitrary constant:{listed(shown)}\nAdd a proper prior for every entry."
+    )
+    return Check.literal("missing_prior", text, Severity.DOUBTFUL).fires()
 
 
-def _number(text: str | None) -> float | str | None:
-    with contextlib.suppress(TypeError, ValueError):
-        return float(text)  # type: ignore[arg-type]
-    return text
+def _unclear(statements: Iterable[Statement]) -> Findings:
+    text = (
+        "It is not clear whether this belongs to the prior or to the likelihood, so the prior was "
+        f"not normalised:{listed(statements)}\nIf it is prior, add its terms to a real variable "
+        "named lprior, and end with target += lprior. If it is likelihood, put the whole "
+        "likelihood inside if (!prior_only), where prior_only is an integer in the data, equal to "
+        "0. A bound that only keeps the likelihood positive can be left out."
+    )
+    return Check.literal("unclear_prior", text, Severity.DOUBTFUL).fires()
+
+
+def unmeasured(cause: str) -> Findings:
+    text = f"The prior's mass is unknown, and the evidence is off by its logarithm: {cause}."
+    return Check.literal("unknown_prior_mass", text, Severity.DOUBTFUL).fires()
