@@ -9,9 +9,10 @@ program = """
 data { vector[8] effects; vector[8] errors; }
 parameters { real mu; real<lower=0> tau; vector[8] z; }
 model {
-  target += normal_lpdf(mu | 0, 5) + std_normal_lpdf(z);
-  target += cauchy_lpdf(tau | 0, 5) - cauchy_lccdf(0 | 0, 5);  // a half-Cauchy
-  target += normal_lpdf(effects | mu + tau * z, errors);
+  mu ~ normal(0, 5);
+  tau ~ cauchy(0, 5);  // half of a Cauchy: its mass is measured and divided out
+  z ~ std_normal();
+  effects ~ normal(mu + tau * z, errors);
 }
 """
 data = {"effects": [28, 8, -3, 7, -1, 1, 18, 12], "errors": [15, 10, 16, 11, 9, 11, 10, 18]}

@@ -216,7 +216,7 @@ def test_a_compiled_model_is_measured_from_the_file_beside_it(tmp_path, monkeypa
 
 def test_without_the_models_own_text_the_prior_is_unknown():
     edited = "parameters { real<lower=0> x; } model { x ~ cauchy(0, 1); }"
-    for code in None, edited:
+    for code in None, edited, "model.txt":
         found = jc.from_stan(KeepsConstants(), code=code).findings
         assert not found.is_reliable() and "code=" in found.messages(())[0]
 

@@ -50,6 +50,7 @@ def assert_mass(found, truth, max_error=1e-4):
         ("real<lower=0, upper=1> x;", "x ~ beta(0.05, 0.05);", 0),
         ("real<lower=1, upper=top> x;", "", np.log(3)),
         ("real x;", "x ~ student_t(3, 1.7e9, 10);", 0),
+        ("real x;", "x ~ student_t(0.1, 0, 1);", 0),
         ("real<lower=0> x;", "log(x) ~ normal(1, 2);", 3),
         ("vector<lower=0>[2] x;", "x ~ uniform(-1, [1, 9]);", np.log(0.45)),
         (

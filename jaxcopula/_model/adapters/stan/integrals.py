@@ -193,12 +193,11 @@ class Integrand:
         for ends in ([0, 1, 2], [-1, -2, -3]) if len(steps) >= _MIN_STEPS else ():
             height = math.exp(logs[ends[0]] - logs.max())
             outer, inner = np.diff(logs[ends]) / np.abs(np.diff(steps[ends]))
-            if abs(steps[ends[0]]) > _REACH:  # no transform shortens it, so it has to be over
-                bulk = np.trapezoid(np.exp(logs - logs.max()), steps)
-                error += (rest := height * abs(steps[ends[0]]))
-                total += math.inf if rest > 1e-3 * bulk else 0
-            elif height > math.exp(-_NEGLIGIBLE):
-                total += height / outer if outer > _MIN_DECAY else math.inf
+            if abs(steps[ends[0]]) > _REACH:  # a power law, which decays in the step's logarithm
+                outer, inner = -np.diff(logs[ends]) / np.diff(np.log(np.abs(steps[ends]))) - 1
+                height *= abs(steps[ends[0]])
+            if height > math.exp(-_NEGLIGIBLE):
+                total += height / outer if min(outer, inner) > _MIN_DECAY else math.inf
                 error += height * abs(1 / outer - 1 / inner)
         return total, error
 

@@ -21,6 +21,7 @@ from jaxcopula._runtime.checks import Check, Findings, Severity
 from jaxcopula._runtime.escaping import printable
 
 _MAX_CONSTANTS = 10
+_MAX_ERROR = 0.1  # of one part's log mass
 _EXACT, _TYPING_SLACK = 1e-6, 0.005
 
 
@@ -36,12 +37,12 @@ def normalise(
         measured = meter.measure(take_apart(roles, start))
         sure = meter.constant([x for x in roles.having(Role.PRIOR) if not x.parameters])
         loose = {x: meter.constant([x]) for x in roles.having(Role.CONSTANT, Role.EITHER)}
-    except CANNOT_RUN as error:
-        detail = printable(" ".join(str(error).split())[:300])
+    except CANNOT_RUN as failure:
+        detail = printable(" ".join(str(failure).split())[:300])
         return 0.0, unmeasured(f"stanli cannot run the program without its likelihood ({detail})")
     if improper := [x for x in measured if x.log == math.inf]:
         return 0.0, _improper(improper)
-    if failed := [x for x in measured if not math.isfinite(x.log)]:
+    if failed := [x for x in measured if not (math.isfinite(x.log) and x.error < _MAX_ERROR)]:
         shown = listed(x.statement for y in failed for x in y.whole.terms)
         return 0.0, unmeasured(
             f"these statements on {_names(failed)} gave no reliable integral, and may be "

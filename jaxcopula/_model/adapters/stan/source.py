@@ -22,7 +22,10 @@ def find_program(
     model: Model, code: str | None, runner: Runner, point: np.ndarray, drops: bool
 ) -> Program | None:
     """The first that has this model's density, or that stanli cannot run to show otherwise."""
+    names = {x.split(".")[0] for x in model.param_unc_names() if x}
     for program in _candidates(model, code, runner):
+        if not program.blocks or names - {x.name for x in program.variables if x.is_parameter}:
+            continue
         try:
             rebuilt = runner.model(whole_program(program))
         except CANNOT_RUN:
