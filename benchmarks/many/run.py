@@ -4,10 +4,9 @@
     python -m benchmarks.many peers       # the mixed model, side by side; it needs R
     python -m benchmarks.many scaling --count 10000  # a tenth of that, and ten times with a kill
     python -m benchmarks.many lowering    # for CUDA and TPU, in float32
-    python -m benchmarks.many device      # the time of a data set on your own accelerator
 
 Truths and the results of `accuracy` are kept, so it resumes. Times are processor time, on all
-cores together, except in `device`.
+cores together.
 """
 
 import argparse
@@ -39,12 +38,12 @@ def _rows(data: Data, rows: Any) -> Data:
     return jax.tree.map(lambda x: x[rows], data)
 
 
-def _timed(work: Callable[[], Any], clock: Callable[[], float] = time.process_time) -> Any:
-    started = clock()
-    return jax.block_until_ready(work()), clock() - started
+def _timed(work: Callable[[], Any]) -> Any:
+    started = time.process_time()
+    return jax.block_until_ready(work()), time.process_time() - started
 
 
-def _many(name: str, count: int, **options: Any) -> Callable[[], jc.Evidence]:
+def job(name: str, count: int, **options: Any) -> Callable[[], jc.Evidence]:
     model = MODELS[name]()
     data = model.simulate(count)
     return lambda: jc.evidence_many(jax.random.key(_KEY), model.build, data, **options)
@@ -63,7 +62,7 @@ def truths(name: str, count: int) -> np.ndarray:
     return np.array(STORE.get(name, f"truths-{count}", compute))
 
 
-def _scores(results: jc.Evidence, truth: np.ndarray) -> dict[str, float]:
+def scores(results: jc.Evidence, truth: np.ndarray) -> dict[str, float]:
     misses, errors = np.asarray(results.log_evidence) - truth, np.asarray(results.std_error)
     reliable = np.asarray(results.reliable)
     passes = np.asarray(results.diagnostics["num_passes"])
@@ -78,8 +77,8 @@ def _scores(results: jc.Evidence, truth: np.ndarray) -> dict[str, float]:
 
 def accuracy(options: argparse.Namespace) -> None:
     def run(name: str) -> dict[str, float]:
-        results, seconds = _timed(_many(name, options.count))
-        return _scores(results, truths(name, options.count)) | {"seconds, cold": round(seconds)}
+        results, seconds = _timed(job(name, options.count))
+        return scores(results, truths(name, options.count)) | {"seconds, cold": round(seconds)}
 
     rows, label = [], f"{options.count}-{options.dtype}"
     for name in options.models:
@@ -96,7 +95,7 @@ def peers(options: argparse.Namespace) -> None:
     from benchmarks.many import peers
 
     count, data = options.count, MODELS["mixed"]().simulate(options.count)
-    truth, rows, run = truths("mixed", count), [], _many("mixed", count)
+    truth, rows, run = truths("mixed", count), [], job("mixed", count)
 
     def add(method: str, estimates: Any, seconds: float) -> None:
         misses = np.asarray(estimates) - truth[: len(estimates)]
@@ -112,7 +111,7 @@ def peers(options: argparse.Namespace) -> None:
     for start in "cold", "warm":
         results, seconds = _timed(run)
         add(f"evidence_many, {start}", results.log_evidence, seconds / count)
-    print(_scores(results, truth))
+    print(scores(results, truth))
     keys, few = jax.random.split(jax.random.key(0), _FOR_PEERS), _rows(data, slice(_FOR_PEERS))
     for size in 256, 2048:
         smc = jax.jit(jax.vmap(functools.partial(peers.tempered_smc, size=size)))
@@ -143,7 +142,7 @@ def _scale(counts: list[int], folder: str | None, dtype: str) -> list[list[Any]]
     _set_up(dtype)
     rows = []
     for count in counts:
-        results, seconds = _timed(_many("normal mean", count, checkpoint=folder))
+        results, seconds = _timed(job("normal mean", count, checkpoint=folder))
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
         rows.append([count, f"{seconds:.0f}", f"{peak:.2f}", int(results.reliable.sum())])
         print(rows[-1], flush=True)
@@ -183,24 +182,13 @@ def _planned(build: Callable[[Data], jc.Posterior], plan: jc.Plan, key: Any, dat
     return jc.evidence(key, build(data), plan=plan)
 
 
-def device(options: argparse.Namespace) -> None:
-    run = _many("mixed", options.count)
-    for start in "cold", "warm":
-        results, seconds = _timed(run, time.perf_counter)
-        print(
-            f"{start}, on {jax.device_count()} x {jax.devices()[0].device_kind}: "
-            f"{1000 * seconds / options.count:.3g} ms a data set, "
-            f"{int(results.reliable.sum()):,} of {options.count:,} reliable"
-        )
-
-
 def _set_up(dtype: str) -> None:
     jax.config.update("jax_enable_x64", dtype == "float64")
     warnings.simplefilter("ignore", jc.EvidenceWarning)  # flags are counted instead
 
 
 def main() -> None:
-    steps = {step.__name__: step for step in (accuracy, peers, scaling, lowering, device)}
+    steps = {step.__name__: step for step in (accuracy, peers, scaling, lowering)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("step", choices=steps)
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS)[:5])
