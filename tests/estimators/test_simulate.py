@@ -107,3 +107,15 @@ def walk():
 def test_what_cannot_be_simulated(model, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         simulate({"bad": model, "good": pair(0.0)}, 2, **options)
+
+
+def test_data_are_drawn_and_scored_in_float64_under_default_settings():
+    def at(mean):
+        return lambda: sample("y", dist.Normal(1e9 + mean).expand([3]))
+
+    with jax.enable_x64(False):
+        study = simulate({"low": at(0.0), "high": at(20.0)}, 4)
+        np.testing.assert_array_equal(study.confusion(), np.eye(2))
+        assert jc.compare_group(study.results).reliable
+    exact = stats.norm.logpdf(study.data["y"][:, None] - 1e9, [[0], [20]]).sum(axis=2)
+    np.testing.assert_allclose(study.results.log_evidence, exact)
