@@ -13,12 +13,15 @@ _NUM_PRIOR_DRAWS = 64
 
 
 def compress_tails(key: Array, posterior: Posterior, strategy: Strategy) -> Posterior:
-    """`strategy` is the one that found the tail. Its funnel, if any, must stay as it is."""
+    """`strategy` is the one that found the tail.
+
+    If it has a funnel, the latent variables stay as they are, and so do scales that it limits.
+    """
     rows = rows_from_prior(key, posterior, _NUM_PRIOR_DRAWS)
     dimension, funnel = len(posterior.start), strategy.funnel
     if rows is None:
         rows = loops.arrays_for(posterior).asarray(posterior.draws).reshape(-1, dimension)
     chosen = np.full(dimension, funnel is None)
     if funnel is not None:
-        chosen[np.asarray(funnel.hierarchy.shared)[~funnel.is_scale]] = True
+        chosen[np.asarray(funnel.hierarchy.shared)] = np.isinf(funnel.limits).all(axis=0)
     return with_light_tails(posterior, rows, chosen)

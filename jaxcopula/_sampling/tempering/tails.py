@@ -12,29 +12,32 @@ from jaxcopula._sampling.tempering.reference import Reference
 # A light tail has an index of tens or hundreds. Below this one, a few particles miss some of it.
 SLOW_TAIL = 8.0
 _FACTOR, _LIGHTEST = 64.0, 100.0
-_NUM_OUTERMOST, _NUM_IGNORED = 8, 2  # an image or two may land on another mode
-_LEAST_SHARES = np.array([0, 0.25, 1])  # of a particle's largest offset, for a coordinate to move
-NUM_TAIL_POINTS = _NUM_OUTERMOST * len(_LEAST_SHARES)
+_NUM_ENDS = 16  # particles that are at an end of some coordinate, or next to it
+NUM_TAIL_POINTS = 3 * _NUM_ENDS
 
 
 @np.errstate(all="ignore")
 def tail_index(target: Target, reference: Reference, points: Any, values: Any) -> Any:
     """Return the least power of the distance with which the mass falls, in some direction.
 
-    The outermost particles are moved many times as far from the prior's centre: in every
-    coordinate, in those in which they stand out, and in one alone. Times the Jacobian, the density
-    there over the density here is the ratio of the two masses. A Cauchy tail has the index 1.
+    The particles at the ends of the widest coordinates are moved many times as far from the prior's
+    centre: in that coordinate alone, in those in which they stand out, and in all. Times the
+    Jacobian, the density there over the density here is the ratio of the two masses. A Cauchy tail
+    has the index 1.
     """
-    xp = loops.arrays_for((target, points))
+    xp, dimension = loops.arrays_for((target, points)), points.shape[1]
     points, values, centre, scale = map(xp.asarray, (points, values, *reference[:2]))
-    offsets, highest = xp.abs(points - xp.mean(points, axis=0)) / scale, xp.max(values)
-    outermost = xp.argsort(-xp.max(offsets, axis=1))[:_NUM_OUTERMOST]
-    points, values, offsets = points[outermost], values[outermost], offsets[outermost]
-    moves = offsets >= _LEAST_SHARES[:, None, None] * xp.max(offsets, axis=1, keepdims=True)
-    images = xp.where(moves, centre + _FACTOR * (points - centre), points)
-    far = evaluate_rows(target, images.reshape(NUM_TAIL_POINTS, -1), False)[0]
-    far = far.reshape(moves.shape[:2])
-    indices = (values - far) / math.log(_FACTOR) - xp.sum(moves, axis=2, dtype=values.dtype)
-    # What is higher than every particle is no tail: it is a mode, or rounding.
-    indices = xp.where(far < highest, xp.minimum(indices, _LIGHTEST), _LIGHTEST)
-    return xp.min(xp.sort(indices, axis=1)[:, _NUM_IGNORED])
+    standard, (turns, is_top) = (points - centre) / scale, np.divmod(np.arange(_NUM_ENDS), 2)
+    columns = xp.argsort(-xp.ptp(standard, axis=0))[turns % dimension]
+    ends = xp.argsort(standard[:, columns], axis=0)
+    ends = ends[np.where(is_top, ~(turns // dimension), turns // dimension), np.arange(_NUM_ENDS)]
+    offsets = xp.abs(standard - xp.mean(standard, axis=0))[ends]
+    is_own = xp.arange(dimension) == columns[:, None]
+    stands_out = offsets >= xp.sum(offsets * is_own, axis=1, keepdims=True) / 4
+    moves = xp.stack([is_own, stands_out, xp.ones_like(is_own)])
+    images = xp.where(moves, centre + _FACTOR * (points[ends] - centre), points[ends])
+    far = evaluate_rows(target, images.reshape(NUM_TAIL_POINTS, -1), False)[0].reshape(3, -1)
+    indices = (values[ends] - far) / math.log(_FACTOR) - xp.sum(moves, axis=2, dtype=values.dtype)
+    # A particle near the centre does not get far. What is higher than all of them is rounding.
+    is_tail = (xp.abs(standard[ends, columns]) > 1) & (far < xp.max(values))
+    return xp.min(xp.where(is_tail, xp.minimum(indices, _LIGHTEST), _LIGHTEST))
