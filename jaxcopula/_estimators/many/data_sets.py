@@ -86,10 +86,10 @@ def as_given(stack: Stack, data: list[Any]) -> Iterator[tuple[np.ndarray, Stack,
     places, members = collections.defaultdict(list), []
     for row, number in enumerate(stack.numbers):
         members.append(_with_arrays(data[number], _plain_or_boxed))
-        forms = [(x.shape, _type(x)) for x in jax.tree.leaves(members[-1])]
+        forms = tuple((x.shape, _type(x)) for x in jax.tree.leaves(members[-1]))
         length = None if stack.masks is None else int(stack.masks[row].sum())
-        places[length, *forms].append(row)
-    for (length, *forms), rows in places.items():
+        places[length, forms].append(row)
+    for (length, forms), rows in places.items():
         leaves = jax.tree.map(lambda *leaves: np.stack(leaves), *(members[row] for row in rows))
         masks = None if length is None else np.ones((len(rows), length), bool)
         is_same: bool | None = True
