@@ -26,8 +26,9 @@ class _Sizes(NamedTuple):
     elements: int  # of the points in a launch
 
 
-# A step of the search has 64 points. An accelerator takes thousands in about the same time.
-_ON_A_CPU, _ON_AN_ACCELERATOR = _Sizes(64, 2048, 2**17), _Sizes(4096, 2**16, 2**24)
+# A step of the search has 64 points. An accelerator takes a thousand in about the same time, but
+# a launch copies all of its rows there and back, whether they are used or not.
+_ON_A_CPU, _ON_AN_ACCELERATOR = _Sizes(64, 2048, 2**17), _Sizes(1024, 1024, 2**24)
 _WORTH_SHARING = 1000  # elements in one point's largest array
 _MOST_CPU_DEVICES = 16  # PyMC asks for a hundred, whatever the cores
 _BY_ROW = PartitionSpec(None, "rows")

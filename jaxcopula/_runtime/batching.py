@@ -57,6 +57,12 @@ def widest_safe_batch(jaxpr: Jaxpr, varies: Sequence[bool]) -> int:
     return max(1, (_POOLED_OPERATIONS - 1) // cost) if cost else sys.maxsize
 
 
+def map_factorisations(function: Callable[[Array], Any], matrices: Array) -> Any:
+    """`vmap(function)(matrices)`, but on a CPU one at a time: see `widest_safe_batch`."""
+    in_turn = functools.partial(jax.lax.map, function)
+    return jax.lax.platform_dependent(matrices, cpu=in_turn, default=jax.vmap(function))
+
+
 def map_in_batches(
     function: Callable[[Array], Any], points: Array, batch_size: int | None = None
 ) -> Any:

@@ -10,6 +10,7 @@ from jax import Array
 from jaxcopula._model.target import Target
 from jaxcopula._proposals.family import Evaluated, Fit, scored
 from jaxcopula._proposals.mixture.density import Mixture
+from jaxcopula._runtime.batching import map_factorisations
 from jaxcopula._runtime.staging import interpretable
 from jaxcopula._structure.probe import Sample
 
@@ -39,8 +40,7 @@ def from_moments(log_weights: Array, means: Array, covariances: Array) -> Mixtur
         lower = jnp.linalg.cholesky(covariance)
         return jax.scipy.linalg.solve_triangular(lower, identity, lower=True).T, lower.T
 
-    # One at a time: see `widest_safe_batch`.
-    whitenings, colourings = jax.lax.map(factors, covariances)
+    whitenings, colourings = map_factorisations(factors, covariances)
     usable = jnp.all(jnp.isfinite(whitenings), axis=(1, 2)) & jnp.all(jnp.isfinite(means), axis=1)
     whitenings, colourings = (
         jnp.where(usable[:, None, None], x, identity) for x in (whitenings, colourings)

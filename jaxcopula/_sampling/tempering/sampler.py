@@ -16,6 +16,7 @@ from jaxcopula._proposals.halves import rows_by_half
 from jaxcopula._proposals.mixture.density import Mixture
 from jaxcopula._proposals.mixture.family import fit_mixture, joined
 from jaxcopula._runtime import loops
+from jaxcopula._runtime.batching import map_factorisations
 from jaxcopula._runtime.checks import Findings, raise_if_unusable
 from jaxcopula._runtime.random import folded_in
 from jaxcopula._runtime.staging import interpretable
@@ -134,7 +135,7 @@ def _at_peaks(peaks: Peaks) -> Mixture:
         jnp.where(in_use[:, None], peaks.points, 0),
         whitenings,
         colourings,
-        jax.lax.map(lambda matrix: jnp.linalg.slogdet(matrix)[1], colourings),
+        map_factorisations(lambda matrix: jnp.linalg.slogdet(matrix)[1], colourings),
     )
 
 

@@ -7,10 +7,10 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxcopula._runtime import loops
+from jaxcopula._runtime.batching import map_factorisations
 from jaxcopula._structure.modes.climb import Climbs
 from jaxcopula._structure.probe import Sample
 
@@ -133,7 +133,8 @@ def find_peaks(
     hessians = hessians + (steps / widths)[:, :, None] ** 2 * identity
     usable = xp.all(xp.abs(hessians) < _STEEPEST, axis=(1, 2))
     hessians = xp.where(usable[:, None, None], (hessians + hessians.swapaxes(1, 2)) / 2, identity)
-    values, vectors = _eigenvectors(xp, hessians)
+    eigh = xp.linalg.eigh
+    values, vectors = eigh(hessians) if xp is np else map_factorisations(eigh, hessians)
     usable &= values[:, 0] > -0.02 * _STEP**2
     roots = xp.sqrt(xp.abs(values) + xp.finfo(points.dtype).eps)
     whitenings = vectors * roots[:, None, :] / steps[:, :, None]
@@ -162,9 +163,3 @@ def find_peaks(
         log_masses=xp.where(leaders == xp.arange(count), peaks.log_masses, -xp.inf),
         owners=xp.where(owners >= 0, leaders[owners], -1),
     )
-
-
-def _eigenvectors(xp: Any, matrices: Any) -> tuple[Any, Any]:
-    if xp is jax.numpy:  # one at a time: see `widest_safe_batch`
-        return jax.lax.map(xp.linalg.eigh, matrices)
-    return xp.linalg.eigh(matrices)
