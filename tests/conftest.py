@@ -24,7 +24,7 @@ with contextlib.suppress(ImportError):
 
     stanli.stan_to_mir("model {}")
 
-# Tests of float32 pass float32 arrays, or switch this off with jax.enable_x64(False).
+# Tests of the default settings switch this off, with jax.enable_x64(False).
 jax.config.update("jax_enable_x64", True)
 
 # Property-based tests try the same examples on every run, and compiling is no reason to fail.
@@ -50,6 +50,12 @@ def bounded_memory():
         _programs.clear()
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture
+def without_float64(monkeypatch):
+    """Under `jax.enable_x64(False)`, plain calls then stay in float32, as they do on a TPU."""
+    monkeypatch.setattr("jaxcopula._runtime.settings.platform", lambda: "tpu")
 
 
 def pytest_configure(config):

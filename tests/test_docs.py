@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import jax
 import pytest
 
 import jaxcopula as jc
@@ -18,7 +19,8 @@ def code_of(page):
 
 def run(page):
     namespace = {"__name__": "__main__"}
-    exec(compile(code_of(page), str(page), "exec"), namespace)
+    with jax.enable_x64(False):  # as a reader has it
+        exec(compile(code_of(page), str(page), "exec"), namespace)
     return namespace
 
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -28,8 +28,8 @@ def in_working_dtype(tree: Tree) -> Tree:
 
 def on_host(tree: Tree) -> Tree:
     """Return a result with its 64-bit arrays as NumPy's, and any dict of them in its own order."""
-    if type(tree) is dict:
-        return {key: on_host(value) for key, value in tree.items()}  # type: ignore[return-value]
+    if isinstance(tree, dict):
+        return cast(Tree, {key: on_host(value) for key, value in tree.items()})
 
     def fetched(leaf: Any) -> Any:
         return np.asarray(leaf)[()] if _has_64_bits(leaf) else leaf

@@ -35,7 +35,7 @@ def usual_settings() -> Callable[[Function], Function]:
                         result = function(*args, **options)
                     return on_host(result) if widens else result
                 except Exception as error:
-                    if not ((widens or _WIDENED.get()) and _is_clash_of_widths(error)):
+                    if not ((widens or has_widened()) and _is_clash_of_widths(error)):
                         raise
                 with jax.enable_x64(False):
                     return function(*args, **options)
@@ -43,6 +43,11 @@ def usual_settings() -> Callable[[Function], Function]:
         return cast(Function, call)
 
     return decorate
+
+
+def has_widened() -> bool:
+    """Say whether we are in float64 though the user's own code is not."""
+    return _WIDENED.get() and is_wide()
 
 
 @contextlib.contextmanager

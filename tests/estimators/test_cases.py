@@ -212,6 +212,7 @@ def test_one_wild_draw_is_harmless_or_flagged(method, value):
     ],
     ids=["like an uncentred regression", "far away", "tiny", "large density"],
 )
+@pytest.mark.usefixtures("without_float64")
 def test_float32_is_right_unless_it_cannot_hold_the_hessian(method, problem, fault_of_hessian):
     with jax.enable_x64(False):
         result = estimate_quietly(method, problem.posterior())
@@ -222,6 +223,7 @@ def test_float32_is_right_unless_it_cannot_hold_the_hessian(method, problem, fau
 
 
 @every_estimator
+@pytest.mark.usefixtures("without_float64")
 def test_float32_cannot_resolve_a_log_density_of_ten_million(method):
     with jax.enable_x64(False), pytest.warns(jc.EvidenceWarning, match="Use float64"):
         result = estimate(method, Problem(log_evidence=-1e7, dtype=np.float32).posterior())

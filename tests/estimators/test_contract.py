@@ -94,6 +94,7 @@ def test_one_scalar_parameter_and_an_odd_number_of_draws(method):
 
 @pytest.mark.slow
 @every_estimator
+@pytest.mark.usefixtures("without_float64")
 def test_float32_agrees_with_float64(method):
     wide = estimate(method, SKEWED.posterior())
     with jax.enable_x64(False):
@@ -110,10 +111,10 @@ def test_float32_agrees_with_float64(method):
 
 
 @every_estimator
-def test_float32_draws_stay_float32_beside_float64_data(method):
+def test_float32_draws_are_widened_beside_float64_data(method):
     draws = nested_draws(dtype=np.float32)
     result = jax.eval_shape(lambda: run_nested(method, KEY, draws, np.float64(2)))
-    assert result.log_evidence.dtype == result.std_error.dtype == np.float32
+    assert result.log_evidence.dtype == result.std_error.dtype == np.float64
 
 
 @every_estimator

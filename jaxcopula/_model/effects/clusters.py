@@ -76,7 +76,7 @@ class Integrands:
         sampled_effect: jax.ShapeDtypeStruct | None = None,
     ) -> "Integrands":
         """Freeze the densities as they stand. Effects drawn from their prior need no density."""
-        position, args = snapshot((position, args))
+        model, position, args = snapshot((model, position, args))
         dtype = _dtype(position) if sampled_effect is None else sampled_effect.dtype
         effect = jax.ShapeDtypeStruct(model.effect_shape, dtype)
         row = jax.tree.map(
@@ -190,7 +190,8 @@ def clustered_model(
 def _as_rows(data: Any) -> tuple[Any, int]:
     if hasattr(data, "columns"):
         data = {name: np.asarray(data[name]) for name in data.columns}
-    data = jax.tree.map(lambda leaf: np.asarray(leaf) if is_concrete(leaf) else leaf, data)
+    # A copy in NumPy, since JAX's would be rounded to the caller's precision.
+    data = jax.tree.map(lambda leaf: np.array(leaf) if is_concrete(leaf) else leaf, data)
     leaves = jax.tree.leaves(data)
     if any(leaf.dtype.kind not in "biuf" for leaf in leaves):
         raise ValueError("data must hold only numbers: code or leave out columns of text.")
@@ -200,7 +201,7 @@ def _as_rows(data: Any) -> tuple[Any, int]:
             "data must be arrays whose first axis runs over the same rows, but their shapes are "
             f"{[leaf.shape for leaf in leaves[:8]]}. Close over values that all rows share."
         )
-    return snapshot(data), sizes.pop()
+    return data, sizes.pop()
 
 
 def _as_indices(clusters: Any, num_clusters: int | None, num_rows: int) -> tuple[Array, int]:

@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxcopula._runtime.jaxprs import Step, every_step, uses
 from jaxcopula._runtime.numerics.curvature import difference_product, forward_product
+from jaxcopula._runtime.settings import has_widened
 from jaxcopula._runtime.staging import is_concrete, pytree_dataclass
 from jaxcopula._runtime.tracing.computation import WITH_DERIVATIVE_RULES
 from jaxcopula._runtime.tracing.frozen import (
@@ -48,7 +49,10 @@ def freeze_density(
     function: Callable[..., Any], point: Any, *others: Any, args: Sequence[Any] = ()
 ) -> FrozenDensity:
     """As `freeze`, for a scalar function that will be differentiated in its first input."""
-    value = _freeze_widening(function, point, *others, args=args)
+    value = freeze(function, point, *others, args=args, is_density=True)
+    if has_widened() and uses(value.computation.jaxpr, "random_bits"):
+        # `usual_settings` catches this, and traces the model as its sampler did.
+        raise TypeError("The density draws other random numbers in float64 than in float32.")
     if not any(map(_has_outside_rule, every_step(value.computation.jaxpr))):
         return FrozenDensity(value)
 
@@ -76,13 +80,9 @@ def _has_outside_rule(step: Step) -> bool:
     return not (rule and is_part_of_jax(rule) and defining_file(rule).stem != "custom_derivatives")
 
 
-def _freeze_widening(function: Callable[..., Any], *inputs: Any, args: Any) -> Frozen:
-    return dataclasses.replace(freeze(function, *inputs, args=args), widens=True)
-
-
 def _freeze_if_possible(function: Callable[..., Any], *inputs: Any, args: Any) -> Frozen | None:
     try:
-        return _freeze_widening(function, *inputs, args=args)
+        return freeze(function, *inputs, args=args, is_density=True)
     except Exception:  # a rule may raise anything, and many estimators need no derivative
         return None
 

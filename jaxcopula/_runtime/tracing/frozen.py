@@ -25,7 +25,7 @@ from jaxcopula._runtime.staging import pytree_dataclass, static_field
 from jaxcopula._runtime.tracing.computation import Computation, seal
 from jaxcopula._runtime.tracing.widening import widened
 
-_JAX_FOLDER = Path(jax.__file__).parent
+_JAX_FOLDER, _OWN_FOLDER = Path(jax.__file__).parent, Path(__file__).parents[2]
 # JAX keeps the traces made under each value of this context apart from all others.
 _TRACE_GENERATION = jax.make_user_context(None)
 _GENERATIONS = itertools.count(1)
@@ -45,21 +45,20 @@ class Frozen:
     computation: Computation = static_field()
     inputs: Any = static_field()  # the pytree structures of its inputs and of its result
     outputs: Any = static_field()
-    widens: bool = static_field(default=False)  # whether float32 gives way to float64, if it can
 
     @property
     def jaxpr(self) -> Jaxpr:
         """The operations, as the present precision lets them run."""
         jaxpr, recipe = self.computation.jaxpr, self.computation.recipe
         if is_wide():
-            return widened(jaxpr) if self.widens else jaxpr
+            return widened(jaxpr) if recipe.is_density else jaxpr
         if recipe.wide and jaxpr not in _NARROWED:
             recipe.trace_again(self.computation.digest)
             _NARROWED[jaxpr] = recipe.narrowed().trace()[0].jaxpr
         return _NARROWED.get(jaxpr, jaxpr)
 
     def __call__(self, *inputs: Any) -> Any:
-        jaxpr = self.jaxpr
+        jaxpr: Any = self.jaxpr
         leaves = [*self.captured, *self.bound, *self.inputs.flatten_up_to(inputs)]
         leaves = [
             _as_type(x, slot.aval.dtype) for x, slot in zip(leaves, jaxpr.invars, strict=True)
@@ -75,7 +74,7 @@ class Frozen:
     @property
     def result_types(self) -> Any:
         """The result, with a shape and a dtype in place of each array."""
-        kinds = [output.aval for output in self.jaxpr.outvars]
+        kinds: list[Any] = [output.aval for output in self.jaxpr.outvars]
         return self.outputs.unflatten(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in kinds)
 
     def dependencies(self) -> list[set[int]]:
@@ -87,7 +86,11 @@ class Frozen:
 
 
 def freeze(
-    function: Callable[..., Any], *inputs: Any, args: Sequence[Any] = (), precise: bool = True
+    function: Callable[..., Any],
+    *inputs: Any,
+    args: Sequence[Any] = (),
+    precise: bool = True,
+    is_density: bool = False,
 ) -> Frozen:
     """Trace `function(*inputs, *args)` now, as a function of `inputs` alone.
 
@@ -96,10 +99,12 @@ def freeze(
         inputs: Examples, of which only the structure, the shapes and the dtypes matter.
         args: Pytrees of arrays. They are traced, and the result keeps a copy.
         precise: Whether to multiply matrices at full precision, as `compiled` does.
+        is_density: Whether it is a log density, whose float32 operations are done in float64 where
+            they can be.
     """
     bound, structure = jax.tree.flatten((as_pytree(function), tuple(args)))
     bound = snapshot(bound)
-    recipe = _Recipe(structure, _kinds(bound), _kinds(inputs), precise, is_wide())
+    recipe = _Recipe(structure, _kinds(bound), _kinds(inputs), precise, is_wide(), is_density)
     computation, constants, result = recipe.trace()
     structures = jax.tree.structure(inputs), jax.tree.structure(result)
     return Frozen(snapshot(constants), bound, computation, *structures)
@@ -113,6 +118,7 @@ class _Recipe(NamedTuple):
     inputs: Any
     precise: bool
     wide: bool
+    is_density: bool
 
     def trace(self) -> tuple[Computation, list[Any], Any]:
         """The computation, the arrays that it captured, and the type of its result."""
@@ -189,14 +195,14 @@ def is_part_of_jax(traced_function: Any) -> bool:
 def _has_remembered_body(jaxpr: Jaxpr) -> bool:
     """Whether JAX reused an earlier trace of a user's inner function, which may be stale.
 
-    It does so when a loop, a branch or a function such as `piecewise` is given the same Python
-    function as before. The user has not asked for it, as they have with their own `jit`.
+    It does so for a jitted function, and when a loop, a branch or a function such as `piecewise` is
+    given the same Python function as before. Our own stages read nothing but their arguments.
     """
 
-    def is_unasked(step: Step) -> bool:
-        return step.name != "jit" or is_part_of_jax(step.bodies[0])
+    def is_foreign(step: Step) -> bool:
+        return step.name != "jit" or not defining_file(step.bodies[0]).is_relative_to(_OWN_FOLDER)
 
-    steps = filter(is_unasked, every_step(jaxpr, enter=is_unasked))
+    steps = filter(is_foreign, every_step(jaxpr, enter=is_foreign))
     bodies = {body for step in steps for body in step.bodies}
     remembered = any(_RAN_OUTSIDE_CODE.get(body) for body in bodies)
     _RAN_OUTSIDE_CODE.update(

@@ -45,7 +45,13 @@ def widened(jaxpr: Jaxpr) -> Jaxpr:
 def _has_fixed_types(step: Step) -> bool:
     values: list[Any] = [*step.equation.invars, *step.equation.outvars]
     words = " ".join([step.name, *(str(getattr(x.aval, "dtype", "")) for x in values)])
-    return any(word in words for word in _FIXED_TYPES)
+    return any(word in words for word in _FIXED_TYPES) and not _makes_from_bits(step.equation)
+
+
+def _makes_from_bits(equation: Any) -> bool:
+    """Say whether it makes real numbers of integers' bits, as a random generator does."""
+    is_bitcast = equation.primitive.name == "bitcast_convert_type"
+    return is_bitcast and jnp.issubdtype(equation.invars[0].aval.dtype, jnp.integer)
 
 
 def _parameter(value: Any) -> Any:
@@ -62,7 +68,8 @@ def _body(body: Any) -> Any:
     One with very few digits is exact.
     """
     jaxpr = getattr(body, "jaxpr", body)
-    constants, renamed, equations = set(jaxpr.constvars), {}, []
+    constants, equations = set(jaxpr.constvars), []
+    renamed: dict[Var, Var] = {}
 
     def retyped(value: Any) -> Any:
         if not is_narrow(getattr(value.aval, "dtype", None)):
@@ -79,6 +86,10 @@ def _body(body: Any) -> Any:
         return {field: list(map(retyped, getattr(holder, field))) for field in fields}
 
     for equation in jaxpr.eqns:
+        if _makes_from_bits(equation):
+            constants.update(equation.outvars)
+            equations.append(equation)
+            continue
         values = each(equation, "invars", "outvars")
         equations.append(equation.replace(params=_parameters(equation), **values))
     ends = each(jaxpr, "invars", "outvars")

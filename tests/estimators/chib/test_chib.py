@@ -68,7 +68,8 @@ def test_a_batch_of_float32_data_sets_inside_jit():
     sets = [conjugate.simulate(seed) for seed in range(3)]
     batch = jax.tree.map(lambda *leaves: np.stack(leaves, dtype=np.float32), *sets)
     start = jax.tree.map(np.float32, START)
-    results = jax.jit(jax.vmap(lambda data: estimate(GIBBS, 0, start, data)))(batch)
+    with jax.enable_x64(False):
+        results = jax.jit(jax.vmap(lambda data: estimate(GIBBS, 0, start, data)))(batch)
     assert results.log_evidence.dtype == results.std_error.dtype == np.float32
     assert np.all(results.reliable)
     errors = results.log_evidence - np.array([conjugate.truth(data) for data in sets])

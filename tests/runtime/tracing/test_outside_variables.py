@@ -86,6 +86,8 @@ READERS = {
     "0-d array": lambda mean: log_joint(mean, CELL),
     "nested array": lambda mean: jax.jit(lambda x: log_joint(x, BUFFER)[0])(mean),
     "nested 0-d array": lambda mean: jax.jit(lambda x: log_joint(x, CELL))(mean),
+    "jitted": jax.jit(reads_a_global),
+    "jitted twice": jax.jit(jax.jit(reads_an_attribute)),
     "loop body": lambda mean: jax.lax.scan(loop_body, mean, length=1)[1][0],
     "branch": lambda mean: jax.lax.cond(mean > 0, reads_a_global, reads_a_global, mean),
     "rematerialised": jax.checkpoint(reads_a_global),
@@ -231,14 +233,6 @@ def test_a_python_number_stacks_with_an_array():
     batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *posteriors)
     found = jax.vmap(lambda posterior: evaluate(posterior.target, posterior.start))(batch)
     np.testing.assert_allclose(found, [log_joint(0.1, sd) for sd in (2.0, 3.0)])
-
-
-def test_a_posterior_keeps_the_precision_that_it_was_built_in():
-    with jax.enable_x64(False):
-        narrow = jc.from_logdensity(log_joint, 0.1, (2.0,))
-    value = evaluate(narrow.target, narrow.start)
-    assert value.dtype == np.float32
-    assert value == pytest.approx(float(log_joint(0.1, 2.0)), rel=1e-6)
 
 
 def _effect_prior(mean, effect):
