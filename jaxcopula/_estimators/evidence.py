@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxcopula._estimators.exact import exact_evidence
 from jaxcopula._model.posterior import Posterior, key_first, require_posterior
+from jaxcopula._model.rounded_draws import without_rounded_draws
 from jaxcopula._pipeline.estimate import Estimate, estimate
 from jaxcopula._pipeline.plan import Plan, strategy_for
 from jaxcopula._pipeline.planning.remedies import plan_and_estimate
@@ -16,6 +17,7 @@ from jaxcopula._results.evidence import EVIDENCE_SCOPE, Evidence, conclude
 from jaxcopula._runtime.arguments import require_key
 from jaxcopula._runtime.checks import Findings
 from jaxcopula._runtime.progress import show_progress
+from jaxcopula._runtime.staging import is_concrete
 
 _QUIET_SECONDS = 3.0
 
@@ -52,7 +54,7 @@ def evidence(
         posterior: One with draws, of at most 100,000 parameters, or one with a prior that can be
             sampled, of at most 256.
         num_proposals: The budget of new density evaluations, rounded down to whole blocks.
-            By default, nine for each draw.
+            By default, nine for each draw. The search is not part of it.
         target_error: Keep adding `num_proposals` more, and then anneal, until the standard error
             is this small. If it is not reached, a warning says what would help.
         max_proposals: Where `target_error` stops adding proposals. By default, ten times
@@ -60,9 +62,9 @@ def evidence(
         anneal: Whether to anneal when the error is too large. By default yes, except inside `jit`
             and `vmap`, for a density on the host, and if `num_proposals` or `max_proposals` is set.
         max_gradients: The budget for annealing: a million by default. It implies `anneal=True`.
-        search: Whether to look for symmetries, empty chains and missed modes, and to measure what
-            is found. By default yes; but for a density on the host, or if `num_proposals` or
-            `max_proposals` is set, looking comes out of that budget and a mode is only flagged.
+        search: Whether to look for symmetries, funnels, empty chains and missed modes, and to
+            measure what is found. By default yes, whatever the budget. Without a gradient it climbs
+            by differences, which above 256 parameters needs `search=True`.
         plan: Decisions from `jc.plan`. With them this is a pure function that never escalates, for
             any posterior of the same shapes. A posterior that they do not suit is flagged.
         progress: Whether a call of more than three seconds shows a bar, in a terminal or notebook.
@@ -86,9 +88,16 @@ def evidence(
     with bar, jax.named_scope(EVIDENCE_SCOPE):
         if strategy is None:
             result = plan_and_estimate(key, posterior, options).result
+            if _has_failed(result) and (fresh := without_rounded_draws(posterior)):
+                result = plan_and_estimate(key, fresh, options).result
         else:
             result = estimate(key, posterior, strategy, Stages())
     return as_evidence(posterior, result)
+
+
+def _has_failed(result: Estimate) -> bool:
+    found = result.verdict.findings
+    return is_concrete(found) and not found.is_reliable()
 
 
 def as_evidence(posterior: Posterior, result: Estimate, source: str | None = None) -> Evidence:

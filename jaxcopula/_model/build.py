@@ -13,6 +13,7 @@ from jaxcopula._model.coordinates import Coordinates, LeafCoordinates, count_par
 from jaxcopula._model.duplicates import group_duplicates
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._model.prior import Prior, users_prior
+from jaxcopula._model.rounded_draws import without_rounded_draws
 from jaxcopula._model.screening import require_dense_size, require_enough_draws, screen_draws
 from jaxcopula._model.target import FunctionTarget, Target
 from jaxcopula._model.weights import resample
@@ -20,7 +21,7 @@ from jaxcopula._runtime.arguments import require_count
 from jaxcopula._runtime.checks import Check, Findings, Severity, raise_if_unusable
 from jaxcopula._runtime.precision import in_working_dtype, working_dtype
 from jaxcopula._runtime.settings import usual_settings
-from jaxcopula._runtime.staging import compiled, interpretable
+from jaxcopula._runtime.staging import compiled, interpretable, is_concrete
 from jaxcopula._runtime.tracing.frozen import Frozen, freeze
 
 INVALID_START = Check(
@@ -185,13 +186,16 @@ def build_posterior(
             require_dense_size(len(start))
             screened = _check_start(start)
     findings = screened | (findings or Findings())
-    raise_if_unusable(findings, coordinates.names)
     if isinstance(data_fingerprint, int):
         data_fingerprint = np.uint32(data_fingerprint)
     first, draws = in_working_dtype((first, draws))
-    return Posterior(
+    posterior = Posterior(
         target, coordinates, first, draws, findings, data_fingerprint, prior or Prior()
     )
+    if is_concrete(screened) and screened.messages(coordinates.names, Severity.UNUSABLE):
+        posterior = without_rounded_draws(posterior) or posterior
+    raise_if_unusable(posterior.findings, coordinates.names)
+    return posterior
 
 
 @interpretable

@@ -99,6 +99,8 @@ def require_draws(key: Array, posterior: Posterior, method: str, *, dense: bool 
     require_posterior(posterior, method)
     require_key(key, method)
     if posterior.draws is None:
+        for message in posterior.findings.only("rounded_draws", "sampler_rounding").messages(()):
+            raise ValueError(f"{method} needs posterior draws; jc.evidence does not. {message}")
         raise ValueError(
             f"{method} needs posterior draws, and this Posterior has none. Build it with "
             "jc.from_draws, or use jc.evidence, jc.laplace or jc.copula_laplace, which need none."

@@ -55,14 +55,14 @@ def rounding_error(target: Target, points: Any) -> Any:
 
 @functools.partial(quickly_compiled, options=UNOPTIMISED)  # it runs once, on few rows
 def _mean_error(target: Target, rows: Array) -> Array:
-    errors = jax.lax.map(lambda row: _errors(target, row, _NUM_RUNS), rows)
+    errors = jax.lax.map(lambda row: disturbances(target, row, _NUM_RUNS), rows)
     errors = jnp.where(jnp.isfinite(errors), errors, jnp.nan)
     # What varies between points averages out of an integral, but for half of its variance.
     shifts = jnp.nanmean(errors, axis=0) ** 2 + (jnp.nanvar(errors, axis=0) / 2) ** 2
     return jnp.nan_to_num(jnp.sqrt(jnp.nanmean(shifts)))
 
 
-def _errors(target: Target, point: Array, num_runs: int) -> Array:
+def disturbances(target: Target, point: Array, num_runs: int) -> Array:
     """Return what each disturbed run adds to the log density, at the scale of real rounding."""
     inputs, structure = jax.tree.flatten(jax.lax.stop_gradient((target, point)))
     traced = jax.make_jaxpr(lambda *x: log_density(*jax.tree.unflatten(structure, x)))(*inputs)

@@ -9,6 +9,7 @@ MIN_DRAWS = 50
 MIN_CHAIN_LENGTH = 8
 MAX_PARAMETERS = 100_000
 MAX_DENSE_PARAMETERS = 5000
+MAX_SAMPLED_PARAMETERS = 256  # of which `evidence` makes draws
 # Past this, `evidence` fits no dense matrix, so it needs no more draws for more parameters.
 _MOST_DRAWS_NEEDED = 258
 _MAX_RANK_CHECKED = 2000
@@ -40,8 +41,8 @@ MASS_ON_BOUND = Check(
 CONSTANT_PARAMETER = Check(
     "constant_draws",
     "The draws of {constant_parameter} are constant, to within rounding, so they have no density. "
-    "If it is fixed, move it to args; if not, the sampler is stuck, or the parameter needs "
-    "centring or float64.",
+    "If it is fixed, move it to args; if not, the sampler is stuck, or it needs a centred "
+    "parameter or float64.",
     Severity.UNUSABLE,
 )
 INTEGER_PARAMETER = Check(
@@ -60,8 +61,8 @@ DEPENDENT_PARAMETER = Check(
     "dependent_draws",
     "The draws of {dependent_parameter} are a copy or a linear function of other parameters, to "
     "within rounding, so the draws have no density. Leave out derived quantities, declare a "
-    'simplex with bounds="simplex", and check that the sampler moved; in float32, centre the '
-    "predictors or use float64.",
+    'simplex with bounds="simplex", and check that the sampler moved. If it worked in single '
+    "precision, centre the predictors or sample in float64.",
     Severity.UNUSABLE,
 )
 

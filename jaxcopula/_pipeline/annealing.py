@@ -50,8 +50,7 @@ NEEDS_PROPOSALS = Check(
 NEEDS_DRAWS = Check(
     "needs_draws",
     "The standard error is still above target_error={target_error:.2g} after {num_proposals:,} "
-    "proposals. Most of it comes from the posterior draws, or from rounding, so only more "
-    "posterior draws, or float64, would help.",
+    "proposals. Most of it comes from the posterior draws, so only more of them would help.",
     Severity.CAUTION,
 )
 

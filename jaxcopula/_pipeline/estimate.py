@@ -4,10 +4,12 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from jaxcopula._model.noise import WithoutNoise, without_noise
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._pipeline.annealing import check_target
 from jaxcopula._pipeline.audit import audit
 from jaxcopula._pipeline.audit.draws import audit_shared
+from jaxcopula._pipeline.own_draws import about_own_draws
 from jaxcopula._pipeline.stages import Cost, Stages
 from jaxcopula._pipeline.strategy import Strategy
 from jaxcopula._pipeline.survey import Survey, draw, survey
@@ -38,6 +40,7 @@ class Estimate(NamedTuple):
 def estimate(key: Array, posterior: Posterior, strategy: Strategy, run: Stages) -> Estimate:
     """Follow a strategy. Nothing here branches on a value, so it works inside `jit` and `vmap`."""
     annealing_key, audit_key, correction_key = run(_keys, key)
+    posterior = run(without_noise, posterior) if strategy.drops_noise else posterior
     seen = survey(key, posterior, strategy, run)  # collapse a funnel, fold copies, seek modes
     draws = draw(key, seen, strategy, run)  # the user's, or those of tempered SMC
     evaluated, fit = fit_proposal(seen, draws, strategy, run)
@@ -60,9 +63,16 @@ def estimate(key: Array, posterior: Posterior, strategy: Strategy, run: Stages) 
             rows, found = result.draws.reshape(-1, len(posterior.start)), result.verdict.findings
             found |= audit_shared(posterior.draws, rows, strategy.funnel.hierarchy.shared, found)
             result = result._replace(verdict=result.verdict._replace(findings=found))
+    verdict = result.verdict
     if strategy.target_error is not None and strategy.annealing is None:
-        result = result._replace(verdict=check_target(result.verdict, strategy.target_error))
-    return result
+        verdict = check_target(verdict, strategy.target_error)
+    findings = verdict.findings
+    if isinstance(posterior.target, WithoutNoise):
+        chains = posterior.draws if made is None else result.draws
+        findings = posterior.target.checked(chains, findings)
+    if made is not None:
+        findings = about_own_draws(findings, has_chains=posterior.draws is not None)
+    return result._replace(verdict=verdict._replace(findings=findings))
 
 
 def fit_proposal(

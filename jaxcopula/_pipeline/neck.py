@@ -31,14 +31,15 @@ UNMEASURED_NECK = Check(
 )
 ROUNDED_NECK = Check(
     "rounded_neck",
-    "The neck of the posterior's funnel is too narrow for this dtype, where it holds at least "
-    '{share_rounded:.1%} of the mass. Use float64: jax.config.update("jax_enable_x64", True).',
+    "The neck of the posterior's funnel is lost in rounding, where it holds at least "
+    "{share_rounded:.1%} of the mass. Write the hierarchy in its non-centred form. Inside jit, "
+    'float64 may do: jax.config.update("jax_enable_x64", True).',
 )
 MISSED_NECK = Check(
     "missed_neck",
-    "The posterior is a funnel, and the chains missed about {missed_share:.1%} of it (their R-hat "
-    "is {chains_rhat:.2f}). The estimate does not rest on them and includes the neck, but your "
-    "other summaries of these chains are wrong: use result.draws.",
+    "The posterior is a funnel, and the chains missed about {missed_share:.1%} of it, or did not "
+    "mix. The estimate does not rest on them and includes the neck, but your other summaries of "
+    "these chains are wrong: use result.draws.",
     Severity.CAUTION,
 )
 DIVERGED_IN_NECK = Check(

@@ -57,6 +57,9 @@ class Strategy(NamedTuple):
     family: Family | None = None  # None for the mixture that the tempering fits
     proposals: Proposals = Proposals(0, 0)
     annealing: Annealing | None = None
+    drops_noise: bool = False  # to give no mass to points whose density is rounding noise
+    has_gradient: bool = True  # or else the search climbs by differences
+    lacks_search: bool = False  # though the user did not turn it off
     num_audited: int = 0  # points with which the audit looks beyond the fit
     num_prior_draws: int = 1024  # to say where the search and the tempering begin
     target_error: Any = None  # the user's, so that a result which misses it can say so

@@ -56,7 +56,8 @@ def survey(key: Array, posterior: Posterior, strategy: Strategy, run: Stages) ->
     searches: list[Search] = []
     for effort in strategy.search:
         last = searches[-1] if searches else None
-        searches.append(run(_search, keys[2], model, prior_rows, folded, effort, last))
+        parts = model, prior_rows, folded, effort, last, strategy.has_gradient
+        searches.append(run(_search, keys[2], *parts))
     return Survey(model, prior_rows, *folded, tuple(searches))
 
 
@@ -109,7 +110,13 @@ def _fold(
 
 @np.errstate(all="ignore")
 def _search(
-    key: Array, model: Model, prior_rows: Any, folded: _Folded, effort: Effort, last: Search | None
+    key: Array,
+    model: Model,
+    prior_rows: Any,
+    folded: _Folded,
+    effort: Effort,
+    last: Search | None,
+    has_gradient: bool,
 ) -> Search:
     """The density is climbed with none of its copies folded away, but peaks are weighed folded."""
     xp, folding = loops.arrays_for((key, model, folded.chains)), folded.folding
@@ -121,7 +128,8 @@ def _search(
         centres = peaks.points[xp.argsort(~peaks.is_heavy, stable=True)]
         centres = centres[np.arange(effort.most_peaks) % xp.maximum(xp.sum(peaks.is_heavy), 1)]
     region = Region(prior_rows, xp.concatenate(given), centres, last and last.peaks)
-    found = search(key, model.target, folded.chains, region, effort, folding and folding.gather)
+    gather = folding and folding.gather
+    found = search(key, model.target, folded.chains, region, effort, gather, has_gradient)
     if folding is None or found.peaks is None:
         return found
     masses = found.peaks.log_masses + evaluate_rows(folding.fold, found.peaks.points, False)[0]

@@ -121,9 +121,8 @@ def announce(
     rounding: Array | float = 0.0,
 ) -> Evidence:
     """Build the result; on concrete values, raise if it is unusable and warn once if doubtful."""
-    std_error, numerical = _check_number(
-        log_evidence, std_error, findings.values.get("logdensity_error", 0.0), rounding
-    )
+    error, noise = (findings.values.get(x, 0.0) for x in ("logdensity_error", "rounding_error"))
+    std_error, numerical = _check_number(log_evidence, std_error, error, noise, rounding)
     findings |= numerical
     raise_if_unusable(findings, parameter_names)
     if is_concrete(findings) and (
@@ -146,15 +145,21 @@ def announce(
 
 @interpretable
 def _check_number(
-    log_evidence: Array, std_error: Array | None, density_error: Array, measured: Array | float
+    log_evidence: Array,
+    std_error: Array | None,
+    density_error: Array,
+    noise: Array | float,
+    measured: Array | float,
 ) -> tuple[Array, Findings]:
     rounding = jnp.finfo(log_evidence.dtype).eps * jnp.abs(log_evidence)
-    rounding = jnp.maximum(rounding, measured).astype(rounding.dtype)
+    rounding = jnp.fmax(rounding, jnp.maximum(noise, measured)).astype(rounding.dtype)
     finite = jnp.isfinite(log_evidence)
     if std_error is None:
         std_error = jnp.full_like(log_evidence, jnp.nan)
     else:
         std_error = jnp.sqrt(std_error**2 + rounding**2 + density_error**2).astype(rounding.dtype)
         finite &= jnp.isfinite(std_error)
-    coarse = COARSE_DTYPE.fires(finite & (rounding > _MAX_ROUNDING_ERROR), rounding_error=rounding)
+    coarse = COARSE_DTYPE.fires(
+        jnp.isfinite(rounding) & (rounding > _MAX_ROUNDING_ERROR), rounding_error=rounding
+    )
     return std_error, NOT_FINITE.fires(~finite) | coarse

@@ -78,7 +78,7 @@ def _search(found: dict[str, Any]) -> str:
         return "included, as far as the chains reach"
     if found.get("num_starts"):
         return f"none found by {climbs}"
-    return "not looked for: that needs gradients, and search=True"
+    return "not looked for"
 
 
 def _could_anneal(result: Any) -> bool:

@@ -20,11 +20,11 @@ class Probe:
     """Outside `jit`, its results are NumPy's. Use it outside loops, or it will miscount."""
 
     def __init__(self, target: Target) -> None:
-        self._target, self.num_gradients = target, 0
+        self.target, self.num_gradients = target, 0
 
     def sample(self, points: Any) -> Sample:
         self.num_gradients += len(points)
-        return Sample(points, *evaluate_rows(self._target, points, True))
+        return Sample(points, *evaluate_rows(self.target, points, True))
 
     def changes(self, points: Any, gradients: Any, moves: Any) -> Any:
         """Return how far the gradient falls along (..., dimension) moves, or 0 where unknown.
@@ -51,6 +51,21 @@ class Probe:
         total = loops.repeat(count, add, (xp.int32(0), xp.zeros_like(moves)))[1]
         self.num_gradients = before + count * len(moves)
         return total / count
+
+
+def by_differences(target: Target, points: Any, spread: Any) -> Sample:
+    """Take gradients by forward differences, with steps long enough to outlast a solver's noise."""
+    xp, (count, dimension) = loops.arrays_for((target, points, spread)), points.shape
+    eps = float(np.finfo(points.dtype).eps)
+    steps = (points + xp.maximum(eps**0.25 * spread, 64 * eps * xp.abs(points))) - points
+    offsets = np.eye(dimension + 1, dimension, -1, dtype=points.dtype)
+
+    def around(_: None, rows: tuple[Any, Any]) -> Any:
+        moved = rows[0][:, None] + offsets * rows[1][:, None]
+        return evaluate_rows(target, moved.reshape(-1, dimension), False)[0].reshape(len(moved), -1)
+
+    values = loops.in_chunks(around, None, (points, steps), min(count, 64))
+    return Sample(points, values[:, 0], (values[:, 1:] - values[:, :1]) / steps)
 
 
 @np.errstate(divide="ignore")

@@ -57,10 +57,11 @@ def from_callable(
         vectorized: Whether the functions take a batch of positions along a first axis.
         batch_size: The most positions in such a batch.
         gradient_fn: The gradient of `numpy_fn`, laid out like the position and called in the same
-            way. With it `evidence` fits a closer density, so its error is smaller.
+            way. With it `evidence` fits a closer density, so its error is smaller, and its
+            search for modes takes fewer evaluations.
         progress: Whether to show a progress bar on standard error. By default it appears in a
             terminal or notebook, for any pass over the points that is slow enough to notice.
-        starts: As in `from_draws`. Looking for modes needs `gradient_fn`.
+        starts: As in `from_draws`.
         log_weights: As in `from_draws`.
     """
     for name, function in ("numpy_fn", numpy_fn), ("gradient_fn", gradient_fn or numpy_fn):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxcopula._model.target import Target, evaluate_rows
-from jaxcopula._pipeline.audit.tails import MISSED_MASS, MOST_BEYOND
+from jaxcopula._pipeline.audit.tails import MISSED_MASS, MOST_BEYOND, as_share
 from jaxcopula._proposals.family import Evaluated
 from jaxcopula._runtime import loops
 from jaxcopula._runtime.checks import Findings
@@ -38,5 +38,5 @@ def audit_ends(
     gains = xp.minimum(values - xp.ravel(draws.log_densities)[chosen], 0)
     mass = _OUTERMOST * xp.max(xp.mean(xp.nan_to_num(xp.exp(gains)), axis=1))
     is_cut = (mass > MOST_BEYOND) & (mass * found.values["effective_draws"] > _MOST_UNSEEN)
-    beyond = xp.maximum(xp.asarray(found.values["mass_beyond"]), is_cut * mass)
+    beyond = xp.maximum(xp.asarray(found.values["mass_beyond"]), is_cut * as_share(mass))
     return MISSED_MASS.fires(is_cut, mass_beyond=beyond), len(images)

@@ -26,16 +26,22 @@ _MOST_UNEXPLAINED = 2.0  # nats by which the estimate may exceed Laplace's masse
 
 SEPARATE_MODES = Check(
     "separate_modes",
-    "The chains do not move freely between the modes (their R-hat is {chains_rhat:.2f}), so their "
-    "shares of them are wrong. The estimate does not rest on them, but your other summaries do: "
-    "use result.draws.",
+    "The chains do not visit the modes in the right proportions. The estimate does not rest on "
+    "them, but your other summaries do: use result.draws.",
     Severity.CAUTION,
 )
 UNFINISHED_SEARCH = Check(
     "unfinished_search",
     "The search for modes was still meeting new ones when its budget ended, so others may hide and "
-    "the estimate may be too low. A plain call with search=True looks hardest. Beyond that, narrow "
-    "the prior, or pass a grid over the parameter that has many peaks as starts.",
+    "the estimate may be too low. A plain call, with no plan and outside jit, looks hardest. "
+    "Beyond that, narrow the prior, or pass a grid over the parameter that has many peaks as "
+    "starts.",
+)
+NOT_SEARCHED = Check(
+    "not_searched",
+    "No search for other modes was made, because the density has many parameters and no gradient, "
+    "so the estimate may be too low. Supply a gradient; or pass search=True, to climb by "
+    "differences; or, if you know that there is one mode, search=False.",
 )
 
 
@@ -45,6 +51,9 @@ def check_modes(
 ) -> Findings:
     xp = loops.arrays_for(verdict)
     log_evidence, findings, explained = xp.asarray(verdict.log_evidence), Findings(), False
+    if strategy.lacks_search:
+        findings = NOT_SEARCHED.fires(xp.asarray(True))
+    findings |= Findings({"num_starts": 0})
     if seen.searches:
         found, effort = seen.searches[-1], strategy.search[-1]
         # Tempering that starts around the peaks would vouch even for one that was found by luck.
@@ -71,7 +80,7 @@ def check_modes(
             remedy = (
                 "There are too many parameters to measure it. Start some chains there."
                 if found.peaks is None
-                else "A plain call with search=True spends a million gradients on measuring it."
+                else "A plain call, with no plan and outside jit, measures it."
             )
             place = _place(posterior, is_missed, point, rows)
             text = f"The chains missed part of the posterior{place}, so the estimate is too low. "

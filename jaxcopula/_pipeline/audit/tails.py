@@ -65,8 +65,15 @@ def audit_tails(key: Array, target: Target, fit: Fit, verdict: Verdict, count: i
     beyond, std_error, flag = _measured(log_ratios, *shape, verdict.ratios, *verdict[:2])
     found = verdict.findings.values
     total = xp.asarray(found["num_proposals"]) + count
-    findings = verdict.findings | MISSED_MASS.fires(flag, mass_beyond=beyond, num_proposals=total)
+    findings = verdict.findings | MISSED_MASS.fires(
+        flag, mass_beyond=as_share(beyond), num_proposals=total
+    )
     return Verdict(verdict.log_evidence, std_error, findings)
+
+
+def as_share(surplus: Any) -> Any:
+    """Turn mass that is measured against the estimate into a share of the whole posterior."""
+    return surplus / (1 + surplus)
 
 
 def unvouched_error(found: Findings) -> Any:

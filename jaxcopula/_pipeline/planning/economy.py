@@ -107,8 +107,10 @@ def _ladder(key: Array, pilots: Sequence[Posterior], options: Options) -> Ladder
     )
     if not has_draws:
         require_sampling(pilots[0])
-    base, dimension = Strategy(target_error=float(options.target_error)), len(pilots[0].start)
-    suspect = planner.suspect if planner.limits.may_collapse and planner.has_gradient else None
+    planner.drop_noise()
+    base = planner.blank_strategy()._replace(target_error=float(options.target_error))
+    dimension = len(pilots[0].start)
+    suspect = planner.suspect if planner.limits.may_follow_up and planner.has_gradient else None
     if suspect is not None and suspect.has_one_mode:
         # With no draws, it pays to integrate latent variables out even if they form no funnel.
         count = len(suspect.funnel.is_scale)
@@ -120,7 +122,7 @@ def _ladder(key: Array, pilots: Sequence[Posterior], options: Options) -> Ladder
     ladder = Ladder(base, dimension, 0, has_draws)
     if base.funnel is None:
         ladder = ladder._replace(base=base._replace(symmetries=planner.symmetries(ladder.rung(1))))
-    if not (planner.limits.search and planner.has_gradient):
+    if not planner.can_climb():
         return ladder
     rarest = min(_rarest_share(Planner(key, pilot, options), ladder) for pilot in pilots)
     count = 16 if rarest == 1 else max(32, 1 << math.ceil(math.log2(_HITS_A_PEAK / rarest)))

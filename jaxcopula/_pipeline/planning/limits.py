@@ -14,7 +14,7 @@ PROPOSALS_A_DRAW = 9
 _DEFAULT_ROUNDS = 10
 _DEFAULT_GRADIENTS = 1_000_000
 _MOST_GRADIENTS = 2**30  # they are counted in 32 bits
-_FOR_STRUCTURE, _FOR_SEARCH = 100_000, 20_000
+_FOR_STRUCTURE = 100_000
 
 
 class Limits(NamedTuple):
@@ -22,12 +22,11 @@ class Limits(NamedTuple):
 
     proposals: int  # in one round
     all_proposals: int
-    search: int  # for symmetries, and for the first look for modes
     structure: int
     annealing: int
-    charged: tuple[str, ...]  # the purposes whose cost comes out of the proposals
-    may_resample: bool  # to search more widely, and to measure the modes that turn up
-    may_collapse: bool  # to follow the neck of a funnel
+    is_charged: bool  # whether the cost of looking for structure comes out of the proposals
+    may_search: bool  # for modes. No budget rules it out, since a missed one leaves no trace.
+    may_follow_up: bool  # to search more widely, and to measure the copies, modes and necks found
 
     @classmethod
     def of(cls, options: Options, posterior: Posterior, can_decide: bool) -> "Limits":
@@ -40,30 +39,22 @@ class Limits(NamedTuple):
         elif options.target_error is not None:
             most = _DEFAULT_ROUNDS * count
         annealing = min(options.max_gradients or _DEFAULT_GRADIENTS, _MOST_GRADIENTS)
-        limits = cls(count, most, _FOR_SEARCH, _FOR_STRUCTURE, annealing, (), True, True)
+        searches = options.search is not False
+        limits = cls(count, most, _FOR_STRUCTURE, annealing, False, searches, searches)
 
         is_limited = options.num_proposals is not None or options.max_proposals is not None
         if (is_limited or is_on_host(posterior.target)) and not options.anneal:
             structure = min(count // 2, _FOR_STRUCTURE)
-            limits = limits._replace(structure=structure, annealing=0, charged=("structure",))
-            if not options.search:
-                limits = limits._replace(
-                    search=min(count // 3, _FOR_SEARCH),
-                    charged=("structure", "search"),
-                    may_resample=False,
-                    may_collapse=not is_limited,
-                )
-        if options.search is False:
-            limits = limits._replace(search=0, may_resample=False, may_collapse=False)
+            limits = limits._replace(structure=structure, annealing=0, is_charged=True)
         if options.anneal is False or not (can_decide or options.anneal):
             limits = limits._replace(annealing=0)
         if not can_decide:
-            limits = limits._replace(structure=0, may_resample=False, may_collapse=False)
+            limits = limits._replace(structure=0, may_follow_up=False)
         return limits
 
-    def after(self, purpose: str, spent: Any) -> "Limits":
+    def after_structure(self, spent: Any) -> "Limits":
         """Take a charged cost from the proposals, which keep at least half of the budget."""
-        if purpose not in self.charged:
+        if not self.is_charged:
             return self
         count = max(self.proposals - int(spent), MIN_PROPOSALS)
         return self._replace(

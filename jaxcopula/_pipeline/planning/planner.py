@@ -13,7 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxcopula._model.noise import WithoutNoise
 from jaxcopula._model.posterior import Posterior
+from jaxcopula._model.screening import MAX_SAMPLED_PARAMETERS
 from jaxcopula._model.target import has_gradient
 from jaxcopula._pipeline.annealing import Annealing
 from jaxcopula._pipeline.estimate import Estimate, estimate, evaluate_for, fit_proposal
@@ -21,6 +23,7 @@ from jaxcopula._pipeline.neck import Funnel
 from jaxcopula._pipeline.planning import chains, funnels
 from jaxcopula._pipeline.planning.families import FamilyChoice
 from jaxcopula._pipeline.planning.limits import PROPOSALS_A_DRAW, Limits
+from jaxcopula._pipeline.planning.noise import guarded
 from jaxcopula._pipeline.stages import Cost, Stages
 from jaxcopula._pipeline.strategy import Options, Strategy
 from jaxcopula._pipeline.survey import Survey, draw, rows_from_prior, survey
@@ -47,8 +50,7 @@ from jaxcopula._structure.symmetry.detection import find_symmetries
 from jaxcopula._structure.symmetry.folding import Symmetries
 from jaxcopula._structure.symmetry.moves import Space
 
-_LEAST_FOR_SYMMETRIES, _MOST_FOR_SYMMETRIES, _LEAST_FOR_CLIMBING = 1000, 4000, 3000
-_FOR_TESTING_SYMMETRIES = 1280  # evaluations, in the audit
+_FOR_CHAINS, _FOR_SYMMETRIES, _FOR_CLIMBING = 5000, 4000, 20_000  # evaluations
 _MOST_AUDITED, _AUDITED_IF_LARGE = 4096, 512
 LEAST_IN_A_NECK = 0.0015  # of the mass, well beyond the draws
 _COLLAPSED_COST = 16  # of an evaluation, in those of the whole density
@@ -133,12 +135,34 @@ class Planner:
 
     def prepare(self) -> None:
         """Look at the chains, while the prior's sampler compiles on another core."""
-        if not self.can_decide or self.posterior.draws is None:
+        if not self.can_decide:
             return
-        jobs: list[Callable[[], Any]] = [self._set_empty_chains_aside]
-        if self.posterior.prior.is_known and self.limits.search >= _LEAST_FOR_CLIMBING:
-            jobs.append(functools.partial(self._prior_rows, self.posterior))
-        side_by_side(operator.call, jobs)
+        if self.posterior.draws is not None and self.limits.may_search:
+            jobs: list[Callable[[], Any]] = [self._set_empty_chains_aside]
+            if self.posterior.prior.is_known:
+                jobs.append(functools.partial(self._prior_rows, self.posterior))
+            side_by_side(operator.call, jobs)
+        self.drop_noise()
+
+    def drop_noise(self) -> None:
+        """From here on, treat the density as zero wherever it is rounding noise, if it ever is."""
+        draws = self.posterior.draws
+        if draws is None and (draws := self._prior_rows(self.posterior)) is None:
+            return
+        names = self.posterior.coordinates.names
+        target, cost = guarded(self.posterior.target, np.asarray(draws), names)
+        self.add_cost(Cost(cost))
+        if target is not self.posterior.target:
+            self.posterior = dataclasses.replace(self.posterior, target=target)
+            self.probe.target = target
+
+    def blank_strategy(self) -> Strategy:
+        """Return what every strategy for this density has in common."""
+        return Strategy(
+            drops_noise=isinstance(self.posterior.target, WithoutNoise),
+            has_gradient=self.has_gradient,
+            target_error=self.options.target_error,
+        )
 
     def _prior_rows(self, posterior: Posterior) -> Any:
         return self._whole(rows_from_prior, self.key, posterior, Strategy().num_prior_draws)
@@ -146,7 +170,7 @@ class Planner:
     def _set_empty_chains_aside(self) -> None:
         """They are still climbed from, in case their mass was misjudged."""
         draws = np.asarray(self.posterior.draws)
-        empty, self.notes = chains.find_empty(self.probe, draws, self.limits.search // 4)
+        empty, self.notes = chains.find_empty(self.probe, draws, _FOR_CHAINS)
         if len(empty):
             prior = dataclasses.replace(self.posterior.prior, flat_starts=draws[empty, -1])
             kept: Any = np.delete(draws, empty, axis=0)
@@ -159,47 +183,41 @@ class Planner:
             require_sampling(posterior)
         else:
             compile_flows_ahead(posterior.draws)
-        suspect = self.suspect if self.limits.may_collapse and self.has_gradient else None
+        suspect = self.suspect if self.limits.may_follow_up and self.has_gradient else None
         if suspect is not None and suspect.has_one_mode and self._needs_collapsing(suspect):
             return self.collapsing(suspect.funnel)
-        strategy = Strategy(
-            tempering=Tempering() if posterior.draws is None else None,
-            target_error=self.options.target_error,
+        strategy = self.blank_strategy()._replace(
+            tempering=Tempering() if posterior.draws is None else None
         )
         strategy = self.with_search(strategy._replace(symmetries=self.symmetries(strategy)))
-        if "search" in self.limits.charged:
-            spent = self.limits.search * bool(strategy.search)
-            if self.can_decide:
-                spent = sum(found.num_evaluations for found in self.survey(strategy).searches)
-            tests = _FOR_TESTING_SYMMETRIES * (strategy.symmetries is not None)
-            self.limits = self.limits.after("search", spent + self.probe.num_gradients + tests)
         return self.with_proposals(strategy if strategy.tempering else self.with_family(strategy))
 
     def symmetries(self, strategy: Strategy) -> Symmetries | None:
-        if not self.can_decide or self.limits.search < _LEAST_FOR_SYMMETRIES:
+        if not self.limits.may_follow_up:
             return None
-        draws = np.asarray(self.survey(strategy).chains)
+        first, wider = self._efforts
+        efforts = ((strategy.tempering and wider) or first,) * self.can_climb()
+        seen = self.survey(strategy._replace(search=efforts))
+        draws = np.asarray(seen.chains)
         # Relatives are alike, so one run of tempering on its own would seem to favour some labels.
         draws = draws.reshape(1, -1, draws.shape[-1]) if strategy.tempering else draws
         space = Space(self.posterior.coordinates, self.posterior.start)
-        return find_symmetries(
-            self.probe, space, draws, min(_MOST_FOR_SYMMETRIES, self.limits.search)
-        )
+        return find_symmetries(self.probe, space, draws, _FOR_SYMMETRIES, *seen.searches)
 
     def with_search(self, strategy: Strategy) -> Strategy:
         """Search more widely for as long as new peaks turn up."""
-        left = self.limits.search - self.probe.num_gradients * ("search" in self.limits.charged)
-        if left < _LEAST_FOR_CLIMBING or not self.has_gradient:
-            return strategy
-        dimension = len(self.posterior.start)
-        first = Effort.first(dimension, left)
-        wider = first.widened(dimension) if strategy.tempering and not self.limits.charged else None
+        if not self.can_climb():
+            return strategy._replace(lacks_search=self.limits.may_search)
+        dimension, (first, wider) = len(self.posterior.start), self._efforts
+        wider = wider if strategy.tempering else None
         efforts = strategy.search or ((wider or first),)
         if strategy.funnel is not None:
             dimension = _COLLAPSED_COST * len(strategy.funnel.is_scale)
         elif wider is not None and efforts == (first,):
             efforts = (*efforts, wider)
-        while self.limits.may_resample and (wider := efforts[-1].widened(dimension)):
+        if not strategy.has_gradient:
+            dimension *= dimension + 1
+        while self.limits.may_follow_up and (wider := efforts[-1].widened(dimension)):
             seen = self.survey(strategy._replace(search=efforts))
             if (peaks := seen.searches[-1].peaks) is None:
                 break
@@ -210,7 +228,7 @@ class Planner:
                 break
             efforts = (*efforts, wider)
         strategy = strategy._replace(search=efforts)
-        if self.limits.may_resample and strategy.tempering and strategy.funnel is None:
+        if self.limits.may_follow_up and strategy.tempering and strategy.funnel is None:
             found = self.survey(strategy).searches[-1]
             if has_several_modes(found) and num_modes(found) <= MOST_SPANNED:
                 return strategy._replace(search=(*efforts, efforts[-1].between_peaks(dimension)))
@@ -237,7 +255,7 @@ class Planner:
         if self.can_decide:
             fit_of(family)
             spent = run.cost.num_evaluations - before - math.prod(draws.chains.shape[:2])
-            self.limits = self.limits.after("structure", spent)
+            self.limits = self.limits.after_structure(spent)
         return strategy._replace(family=family)
 
     def with_proposals(self, strategy: Strategy) -> Strategy:
@@ -274,7 +292,9 @@ class Planner:
         funnel = funnel if goal is None else funnel._replace(goal=0.7 * goal)
         sizes = Sizes(64, 0) if count <= 6 else Sizes(256, 1)
         effort = Effort.first(count, 6000)
-        strategy = Strategy(funnel, None, (effort,), Tempering(sizes), target_error=goal)
+        strategy = self.blank_strategy()._replace(
+            funnel=funnel, search=(effort,), tempering=Tempering(sizes)
+        )
         return self.with_proposals(self.with_search(strategy))
 
     def _needs_collapsing(self, suspect: funnels.Suspect) -> bool:
@@ -283,6 +303,19 @@ class Planner:
         # Much can pass for a shallow neck. That is left to a remedy, which may discard its result.
         is_missed = suspect.is_bottomless and suspect.share_missed > LEAST_IN_A_NECK
         return is_missed or (self.for_others and suspect.is_open)
+
+    @functools.cached_property
+    def _efforts(self) -> tuple[Effort, Effort | None]:
+        """The first search and the next. `Stages` knows them by identity, so they are made once."""
+        first = Effort.first(len(self.posterior.start), _FOR_CLIMBING)
+        return first, first.widened(len(self.posterior.start))
+
+    def can_climb(self) -> bool:
+        """Without a gradient each step costs an evaluation for every parameter."""
+        is_small = len(self.posterior.start) <= MAX_SHAPED_DIMENSION
+        return self.limits.may_search and (
+            self.has_gradient or is_small or bool(self.options.search)
+        )
 
     @functools.cached_property
     def suspect(self) -> funnels.Suspect | None:
@@ -295,7 +328,7 @@ class Planner:
     @functools.cached_property
     def has_gradient(self) -> bool:
         posterior = self.posterior
-        if not self.can_decide or posterior.draws is None or not self.limits.search:
+        if not self.can_decide or posterior.draws is None or not self.limits.may_search:
             return has_gradient(posterior.target, posterior.start)
         gradients = self.probe.sample(thinned_rows(posterior.draws)[::128][:8]).gradients
         return bool(np.mean(np.isfinite(gradients).all(axis=1)) >= 0.5)
@@ -313,8 +346,8 @@ def require_sampling(posterior: Posterior) -> None:
             "evidence needs posterior draws. This Posterior has none, and they cannot be made "
             f"because {posterior.prior.why_unknown}, or pass draws to jc.from_draws or an adapter."
         )
-    if (dimension := len(posterior.start)) > MAX_SHAPED_DIMENSION:
+    if (dimension := len(posterior.start)) > MAX_SAMPLED_PARAMETERS:
         raise ValueError(
-            f"evidence makes draws of at most {MAX_SHAPED_DIMENSION} parameters, and this model "
+            f"evidence makes draws of at most {MAX_SAMPLED_PARAMETERS} parameters, and this model "
             f"has {dimension:,}. Sample it with NUTS, and pass the draws."
         )

@@ -55,7 +55,7 @@ def best_attempt(planner: Planner) -> Attempt:
     findings = attempt.result.verdict.findings | planner.notes
     if EMPTY_PEAK.name in findings.values:
         findings = findings.repaired(unmeasured_mode=np.False_)
-    if planner.limits.search:
+    if planner.limits.may_search:
         searched = findings.values.get("num_search_evaluations", 0) + planner.probe.num_gradients
         findings |= Findings({"num_search_evaluations": searched})
     verdict = attempt.result.verdict._replace(findings=findings)
@@ -74,7 +74,7 @@ def _unfold(planner: Planner, old: Attempt) -> Attempt | None:
 def _follow_neck(planner: Planner, old: Attempt) -> Attempt | None:
     """Collapse a funnel that only the first result, or its own draws, have shown to matter."""
     if old.strategy.funnel is not None or not (
-        planner.limits.may_collapse and planner.has_gradient
+        planner.limits.may_follow_up and planner.has_gradient
     ):
         return None
     suspect, posterior = planner.suspect, planner.posterior
@@ -100,7 +100,7 @@ def _follow_neck(planner: Planner, old: Attempt) -> Attempt | None:
 
 def _resample(planner: Planner, old: Attempt) -> Attempt | None:
     """Make new draws if the chains missed a mode, or weighed the modes wrongly."""
-    if old.strategy.tempering or not (planner.limits.may_resample and old.strategy.search):
+    if old.strategy.tempering or not (planner.limits.may_follow_up and old.strategy.search):
         return None
     faults, found = old.faults(), planner.survey(old.strategy).searches[-1]
     several = has_several_modes(found)
@@ -134,7 +134,11 @@ def _resample(planner: Planner, old: Attempt) -> Attempt | None:
 
 def _sum_modes(planner: Planner, old: Attempt) -> Attempt | None:
     """Where new draws cannot be made, bridge the chains in each far-apart mode on their own."""
-    if old.strategy.tempering or not planner.limits.may_resample or "not_mixed" not in old.faults():
+    if (
+        old.strategy.tempering
+        or not planner.limits.may_follow_up
+        or "not_mixed" not in old.faults()
+    ):
         return None
     seen = planner.survey(old.strategy)
     if len(groups := chains.separate_groups(np.asarray(seen.chains))) < 2:

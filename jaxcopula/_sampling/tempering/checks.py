@@ -40,10 +40,9 @@ SMC_DISAGREES = Check(
 )
 SMC_FELL_SHORT = Check(
     "smc_fell_short",
-    "Tempered SMC gives only {smc_log_evidence:.2f}, and its runs differ by {smc_spread:.2g}: it "
-    "lost modes that climbing found. The estimate includes them, but a narrower one could hide "
-    "from both. If you know of one, pass it in starts.",
-    Severity.CAUTION,
+    "Tempered SMC alone missed some mass, and its runs differ by {smc_spread:.2g}. The estimate "
+    "includes that mass, from the peaks that climbing found.",
+    Severity.NOTE,
 )
 HEAVY_TAIL = Check(
     "heavy_tail",

@@ -12,7 +12,7 @@ from jaxcopula._runtime.random import normals
 from jaxcopula._structure.modes import starts
 from jaxcopula._structure.modes.climb import Climbs, Metric, climb
 from jaxcopula._structure.modes.peaks import Peaks, find_peaks
-from jaxcopula._structure.probe import Sample
+from jaxcopula._structure.probe import Sample, by_differences
 
 MAX_SHAPED_DIMENSION = 256  # beyond this a peak's Hessian, or a mixture, costs too much
 _FEWEST_STARTS, _MOST_START_ELEMENTS = 64, 2**16
@@ -80,6 +80,7 @@ def search(
     region: Region,
     effort: Effort,
     gather: Callable[[Any], Any] | None = None,
+    has_gradient: bool = True,
 ) -> Search:
     """Climb from many starts, and measure the peaks at which the climbs end.
 
@@ -89,13 +90,16 @@ def search(
     rows = xp.asarray(chains).reshape(-1, chains.shape[-1])
     count, dimension = rows.shape
 
-    def evaluated(points: Any) -> Sample:
-        return Sample(points, *evaluate_rows(target, points, True))
-
-    near = evaluated(rows[(np.arange(share) + 1) * count // share - 1])
     thinned = rows[:: max(1, count // 256)]
     centre = xp.median(thinned, axis=0)
     spread = xp.std(thinned - centre, axis=0)
+
+    def evaluated(points: Any) -> Sample:
+        if has_gradient:
+            return Sample(points, *evaluate_rows(target, points, True))
+        return by_differences(target, points, spread)
+
+    near = evaluated(rows[(np.arange(share) + 1) * count // share - 1])
     scales = _scales(spread, near.gradients)
 
     size = max(effort.num_screened, effort.num_starts)
@@ -139,7 +143,8 @@ def search(
         peaks = find_peaks(evaluated, climbs, scales, centre, spread, widths, effort.most_peaks)
         cost += peaks.num_gradients
         peaks = _counted_once(peaks, num_ordinary)
-    return Search(climbs, reached, from_draws, scales, peaks, cost + screened, cost)
+    evaluations = screened + cost * (1 if has_gradient else dimension + 1)
+    return Search(climbs, reached, from_draws, scales, peaks, evaluations, cost * has_gradient)
 
 
 def _counted_once(peaks: Peaks, num_ordinary: int) -> Peaks:

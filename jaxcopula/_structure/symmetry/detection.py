@@ -8,8 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxcopula._structure.description import list_sites
+from jaxcopula._structure.modes.search import Search
 from jaxcopula._structure.probe import Probe
 from jaxcopula._structure.symmetry import candidates
+from jaxcopula._structure.symmetry.flips import flips_between_peaks, independent
 from jaxcopula._structure.symmetry.folding import Labels, Symmetries, fitting_draws
 from jaxcopula._structure.symmetry.moves import Mirror, Relabelling, Space
 from jaxcopula._structure.symmetry.relevance import labels_matter, signs_matter
@@ -20,9 +22,9 @@ _MAX_FEATURES = 32
 
 @np.errstate(all="ignore")
 def find_symmetries(
-    probe: Probe, space: Space, chains: np.ndarray, allowance: int
+    probe: Probe, space: Space, chains: np.ndarray, allowance: int, found: Search | None = None
 ) -> Symmetries | None:
-    """Look as far as `allowance` evaluations reach."""
+    """Look as far as `allowance` evaluations reach, and among the peaks that were `found`."""
     chains = fitting_draws(chains)
     rows = chains.reshape(-1, chains.shape[-1])
     entries = functools.cache(lambda: space.entries(rows)[0])
@@ -34,20 +36,36 @@ def find_symmetries(
     tester, names = Tester(probe, space, rows, allowance), space.coordinates.names
     relabellings = tester.relabellings(matters)
     tried = candidates.flips(names)
-    if all(found.num_labels > 2 for found in relabellings):
+    if all(each.num_labels > 2 for each in relabellings):
         tried = itertools.chain(tried, candidates.swaps_with_flips(names))
     # A relabelling may carry any component into any slot, so then every slot needs its flip.
     signed = signs_matter(chains) | bool(relabellings)
-    mirrors = tester.mirrors(mirror for mirror in tried if signed[mirror.moved].any())[::-1]
+    mirrors = tester.mirrors(mirror for mirror in tried if signed[mirror.moved].any())
+    if found is not None and (joint := flips_between_peaks(probe, found)):
+        sizes = np.median(np.abs(rows), axis=0) / found.scales
+        mirrors = _completed(Tester(probe, space, rows, allowance), mirrors, joint, sizes)
+    mirrors = mirrors[::-1]
     labels = [
-        _labels(space, rows, found, relabellings[index + 1 :], mirrors)
-        for index, found in enumerate(relabellings)
+        _labels(space, rows, each, relabellings[index + 1 :], mirrors)
+        for index, each in enumerate(relabellings)
     ]
-    labels = [found for found in labels if found.columns.size]
+    labels = [each for each in labels if each.columns.size]
     if not labels and not mirrors:
         return None
-    number = math.prod(math.factorial(len(found.columns)) for found in labels) * 2 ** len(mirrors)
+    number = math.prod(math.factorial(len(each.columns)) for each in labels) * 2 ** len(mirrors)
     return Symmetries(tuple(labels), tuple(mirrors), number, _described(space, labels, mirrors))
+
+
+def _completed(
+    tester: Tester, mirrors: list[Mirror], joint: list[Mirror], sizes: np.ndarray
+) -> list[Mirror]:
+    """Return the mirrors as they are, unless the joint flips that hold give further copies."""
+    flips = [mirror for mirror in mirrors if not mirror.swaps]
+    basis = independent([*flips, *tester.screened(joint)], sizes)
+    if len(basis) <= len(flips):
+        return mirrors
+    more = tester.mirrors([*basis, *(mirror for mirror in mirrors if mirror.swaps)])
+    return max(mirrors, more, key=len)
 
 
 def _feature_columns(relabelling: Relabelling) -> np.ndarray:

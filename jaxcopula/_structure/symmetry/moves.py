@@ -50,6 +50,10 @@ class Mirror(NamedTuple):
         return flat[..., self.sources] * self.signs.astype(flat.dtype)
 
     @property
+    def swaps(self) -> bool:
+        return bool(np.any(self.sources != np.arange(len(self.signs))))
+
+    @property
     def moved(self) -> np.ndarray:
         return (self.signs < 0) | (self.sources != np.arange(len(self.signs)))
 

@@ -43,19 +43,21 @@ class Tester:
 
     def mirrors(self, tried: Iterable[Mirror]) -> list[Mirror]:
         """Each moves a coordinate that none before it does, so none is a product of others."""
-        dimension = self._flat.shape[1]
-        screened = list(itertools.islice(tried, self._room(dimension)))
-        if not screened:
-            return []
-        images = np.stack([mirror(self._flat[0]) for mirror in screened])
-        found, moved = [], np.zeros(dimension, bool)
-        for mirror in itertools.compress(screened, self._holds(images, self._values[0])):
+        found, moved = [], np.zeros(self._flat.shape[1], bool)
+        for mirror in self.screened(tried):
             is_new = (mirror.moved & ~moved).any() and self._affords(2 * _FAR_POINTS)
             is_new = is_new and self._holds(mirror(self._flat), self._values).all()
             if is_new and self._holds_far(mirror(self._far.points), self._far.log_densities):
                 found.append(mirror)
                 moved |= mirror.moved
         return found
+
+    def screened(self, tried: Iterable[Mirror]) -> list[Mirror]:
+        """Return those that hold at one draw."""
+        if not (chosen := list(itertools.islice(tried, self._room(self._flat.shape[1])))):
+            return []
+        images = np.stack([mirror(self._flat[0]) for mirror in chosen])
+        return list(itertools.compress(chosen, self._holds(images, self._values[0])))
 
     def _screen(self, tried: Iterable[Relabelling], at_an_end: int) -> list[Relabelling]:
         swaps = (
