@@ -90,6 +90,7 @@ def test_an_unfinished_released_checkpoint_is_finished(released):
     assert_all_right(found, [truth(y, 2) for y in stored.DATA])
 
 
+@pytest.mark.skipif(jax.__version_info__[:2] != (0, 10), reason="its normals round differently")
 def test_a_released_study_has_the_same_data_and_results(released):
     before, study = contents(released), stored.study(released / "study")
     expected = jc.load(released / "study.json")
