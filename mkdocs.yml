@@ -9,7 +9,6 @@ nav:
       - A recovery study: recovery.md
       - Choosing a method: choosing.md
       - Coming from R: from-r.md
-      - Upgrading: upgrading.md
   - Using jaxcopula:
       - Densities and draws: inputs.md
       - Integrations: integrations.md

@@ -10,6 +10,8 @@ from jaxcopula._model.posterior import Posterior, key_first, require_posterior
 from jaxcopula._model.rounded_draws import without_rounded_draws
 from jaxcopula._pipeline.estimate import Estimate, estimate
 from jaxcopula._pipeline.plan import Plan, strategy_for
+from jaxcopula._pipeline.planning.heavy_tails import compress_tails
+from jaxcopula._pipeline.planning.planner import Attempt
 from jaxcopula._pipeline.planning.remedies import plan_and_estimate
 from jaxcopula._pipeline.stages import Stages
 from jaxcopula._pipeline.strategy import Options
@@ -17,7 +19,8 @@ from jaxcopula._results.evidence import EVIDENCE_SCOPE, Evidence, conclude
 from jaxcopula._runtime.arguments import require_key
 from jaxcopula._runtime.checks import Findings
 from jaxcopula._runtime.progress import show_progress
-from jaxcopula._runtime.staging import is_concrete
+from jaxcopula._runtime.staging import is_eager
+from jaxcopula._sampling.tempering.checks import HEAVIEST_TAIL
 
 _QUIET_SECONDS = 3.0
 
@@ -87,17 +90,28 @@ def evidence(
     bar = show_progress("Estimating the evidence", None, delay=_QUIET_SECONDS, hide=not progress)
     with bar, jax.named_scope(EVIDENCE_SCOPE):
         if strategy is None:
-            result = plan_and_estimate(key, posterior, options).result
-            if _has_failed(result) and (fresh := without_rounded_draws(posterior)):
-                result = plan_and_estimate(key, fresh, options).result
+            posterior, result = _plain_call(key, posterior, options)
         else:
             result = estimate(key, posterior, strategy, Stages())
     return as_evidence(posterior, result)
 
 
-def _has_failed(result: Estimate) -> bool:
-    found = result.verdict.findings
-    return is_concrete(found) and not found.is_reliable()
+def _plain_call(key: Array, posterior: Posterior, options: Options) -> tuple[Posterior, Estimate]:
+    """Some remedies start again from another form of the posterior, so return that too."""
+    attempt = plan_and_estimate(key, posterior, options)
+    if not is_eager(attempt.result):
+        return posterior, attempt.result
+
+    def again(other: Posterior, old: Attempt) -> Attempt:
+        new = plan_and_estimate(key, other, options)
+        return new._replace(result=new.result._replace(cost=new.result.cost.plus(*old.result.cost)))
+
+    if attempt.faults() and (fresh := without_rounded_draws(posterior)):
+        posterior, attempt = fresh, again(fresh, attempt)
+    if posterior.draws is None and attempt.found["tail_index"] < HEAVIEST_TAIL:
+        posterior = compress_tails(key, posterior, attempt.strategy)
+        attempt = again(posterior, attempt)
+    return posterior, attempt.result
 
 
 def as_evidence(posterior: Posterior, result: Estimate, source: str | None = None) -> Evidence:
@@ -111,5 +125,6 @@ def as_evidence(posterior: Posterior, result: Estimate, source: str | None = Non
         density=result.density,
         findings=verdict.findings | Findings(result.cost._asdict()),
         draws=result.draws,
+        points=result.reweighted,
         source=source,
     )

@@ -10,12 +10,12 @@ from jax import Array
 from jaxcopula._model.coordinates import Coordinates
 from jaxcopula._model.prior import Prior
 from jaxcopula._model.screening import require_dense_size
-from jaxcopula._model.target import Target
+from jaxcopula._model.target import HostTarget, Target
 from jaxcopula._runtime.arguments import require_key
 from jaxcopula._runtime.checks import Findings
 from jaxcopula._runtime.precision import in_working_dtype, on_device
 from jaxcopula._runtime.settings import usual_settings
-from jaxcopula._runtime.staging import Function, pytree_dataclass
+from jaxcopula._runtime.staging import Function, is_eager, pytree_dataclass
 
 
 @pytree_dataclass
@@ -63,6 +63,8 @@ def takes_posteriors(function: Function) -> Function:
         if not _is_posterior(argument):
             return argument
         posterior = on_device(argument)
+        if isinstance(posterior.target, HostTarget) and is_eager(posterior):
+            posterior.target.require_unchanged()
         start, draws = in_working_dtype((posterior.start, posterior.draws))
         return dataclasses.replace(posterior, start=start, draws=draws)
 

@@ -54,6 +54,9 @@ class HostTarget(abc.ABC):
     def log_densities_and_gradients(self, points: Array) -> tuple[Array, Array]:
         """The same with its gradients, which are NaN if there are none."""
 
+    def require_unchanged(self) -> None:  # noqa: B027  most read nothing from outside
+        """Refuse a density that is no longer the one that was given."""
+
     def __call__(self, flat: Array) -> Array:
         raise TypeError(
             "This method differentiates the log density, and JAX cannot trace this one. "

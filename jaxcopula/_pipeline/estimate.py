@@ -35,6 +35,7 @@ class Estimate(NamedTuple):
     density: Any
     draws: Any  # (run, draw, dimension), if they were made here
     cost: Cost
+    reweighted: Any = None  # draws, if another posterior's stood in for this one's
 
 
 def estimate(key: Array, posterior: Posterior, strategy: Strategy, run: Stages) -> Estimate:

@@ -85,14 +85,14 @@ def conclude(
     findings: Findings,
     std_error: Array | None = None,
     draws: Array | None = None,
-    mode: Array | None = None,
+    points: Array | None = None,
     source: str | None = None,
 ) -> Evidence:
     """The last step of an estimator. Leave `std_error` out if the method cannot measure it.
 
-    Rounding is measured at the `mode`, or at the `draws` that it made, or at the posterior's.
+    Rounding is measured at the `draws` that it made, or else at `points` or the posterior's draws.
     """
-    points = next(x for x in (mode, draws, posterior.draws) if x is not None)
+    points = next(x for x in (draws, points, posterior.draws) if x is not None)
     result = announce(
         method,
         log_evidence,

@@ -53,21 +53,6 @@ class Probe:
         return total / count
 
 
-def by_differences(target: Target, points: Any, spread: Any) -> Sample:
-    """Take gradients by forward differences, with steps long enough to outlast a solver's noise."""
-    xp, (count, dimension) = loops.arrays_for((target, points, spread)), points.shape
-    eps = float(np.finfo(points.dtype).eps)
-    steps = (points + xp.maximum(eps**0.25 * spread, 64 * eps * xp.abs(points))) - points
-    offsets = np.eye(dimension + 1, dimension, -1, dtype=points.dtype)
-
-    def around(_: None, rows: tuple[Any, Any]) -> Any:
-        moved = rows[0][:, None] + offsets * rows[1][:, None]
-        return evaluate_rows(target, moved.reshape(-1, dimension), False)[0].reshape(len(moved), -1)
-
-    values = loops.in_chunks(around, None, (points, steps), min(count, 64))
-    return Sample(points, values[:, 0], (values[:, 1:] - values[:, :1]) / steps)
-
-
 @np.errstate(divide="ignore")
 def short_steps(draws: Sample) -> Any:
     """Return a fraction of each conditional deviation, as a power of two, which rounds exactly."""

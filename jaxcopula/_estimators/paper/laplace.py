@@ -38,7 +38,7 @@ def laplace(posterior: Posterior) -> Evidence:
         log_evidence,
         density=fit.normal,
         findings=fit.findings,
-        mode=fit.normal.mean,
+        points=fit.normal.mean,
     )
 
 
@@ -60,7 +60,7 @@ def copula_laplace(posterior: Posterior) -> Evidence:
         _at_mode(fit, copula),
         density=copula,
         findings=fit.findings | findings,
-        mode=fit.normal.mean,
+        points=fit.normal.mean,
     )
 
 

@@ -1,6 +1,7 @@
 """A `Posterior` whose log density JAX cannot trace, and which therefore runs on the host."""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -82,7 +83,8 @@ def from_callable(
     target = CallableTarget(coordinates, on_host(numpy_fn), gradient_fn and on_host(gradient_fn))
     flat = unconstrain_draws(coordinates, chains)
     prior = users_prior(None, starts, coordinates, working_dtype())
-    return build_posterior(target, coordinates, draws=flat, findings=findings, prior=prior)
+    posterior = build_posterior(target, coordinates, draws=flat, findings=findings, prior=prior)
+    return dataclasses.replace(posterior, target=target.noted_at(posterior.start))
 
 
 def _with_arrays_copied(argument: Any) -> Any:
@@ -108,6 +110,24 @@ class CallableTarget(HostTarget):
     coordinates: Coordinates
     logdensity_fn: Callable[[Any, str], Any] = static_field()
     gradient_fn: Callable[[Any, str], Any] | None = static_field()
+    noted: tuple[Any, Any] | None = None  # a point, and the log density that it had at first
+
+    def noted_at(self, point: Array) -> "CallableTarget":
+        """Note nothing of a density that is estimated by simulation, and so differs each time."""
+        first, second = np.asarray(self.log_densities(np.stack([point, point])))
+        return dataclasses.replace(self, noted=(point, first)) if first == second else self
+
+    def require_unchanged(self) -> None:
+        if self.noted is None:
+            return
+        point, before = self.noted
+        now = float(self.log_densities(point[None])[0])
+        if not np.isclose(now, before, rtol=1e-6, atol=1e-4):
+            raise ValueError(
+                f"numpy_fn gave {before:.6g} at a draw when this Posterior was built, and now "
+                f"gives {now:.6g}, so a variable that it reads has changed. Pass such values in "
+                "args, or build the Posterior again."
+            )
 
     def log_densities(self, points: Array) -> Array:
         positions, log_jacobians = jax.device_get(_constrain(self.coordinates, points))

@@ -99,7 +99,7 @@ class Alternatives:
         if strategy.tempering is None and not isinstance(strategy.family, _Fitted | None):
             fit = planner.fit_of(strategy)
             self._known.append((_Fitted(fit, strategy.family.description), misfit(fit)))
-        return result
+        return result._replace(reweighted=draws)
 
 
 def _faults(base: Posterior) -> Findings:

@@ -1,12 +1,15 @@
 """Deciding whether a posterior is a funnel whose neck must be followed."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcopula._model.posterior import Posterior
+from jaxcopula._model.target import evaluate_rows
 from jaxcopula._pipeline.neck import Funnel
 from jaxcopula._structure.description import list_sites
+from jaxcopula._structure.differences import Differenced
 from jaxcopula._structure.funnels.collapsed import collapse, collapse_roughly
 from jaxcopula._structure.funnels.detection import find_hierarchy
 from jaxcopula._structure.funnels.profiles import (
@@ -15,6 +18,7 @@ from jaxcopula._structure.funnels.profiles import (
     rounding_limits,
     share_beyond,
 )
+from jaxcopula._structure.modes.search import Search
 from jaxcopula._structure.probe import Probe
 
 _ROWS_JUDGED, _ROW_ELEMENTS = 512, 2**22
@@ -113,6 +117,21 @@ def examine(probe: Probe, posterior: Posterior, draws: Any, is_suspected: bool) 
     missed = share_beyond(collapsed, shared, np.flatnonzero(is_scale), limits)
     is_hidden = is_unmeasurable or (is_bottomless and missed > _MOST_LEFT_OUT)
     return Suspect(funnel, bool(has_one_mode), is_bottomless, is_open, missed, is_hidden)
+
+
+def hides_a_neck(posterior: Posterior, draws: Any, found: Search) -> tuple[bool, int]:
+    """Examine a density that has no gradient, if climbs from its draws rose as they do in a neck.
+
+    Differences are too costly to follow the neck with. Also return the cost in evaluations.
+    """
+    rows = _thinned(draws)
+    heights = evaluate_rows(posterior.target, rows[::8], False)[0]
+    reached = found.climbs.ends.log_densities[found.from_draws]
+    if not np.max(reached) > np.max(heights) + _HIGHEST_PEAK * rows.shape[1]:
+        return False, len(heights)
+    probe = Probe(Differenced(posterior.target, np.std(rows, axis=0), is_central=True))
+    suspect = examine(probe, dataclasses.replace(posterior, target=probe.target), draws, True)
+    return bool(suspect and suspect.is_hidden), probe.num_gradients * (2 * rows.shape[1] + 1)
 
 
 def _thinned(draws: Any) -> np.ndarray:

@@ -17,6 +17,7 @@ from jaxcopula._pipeline.audit.tails import unvouched_error
 from jaxcopula._pipeline.neck import UNMEASURED_NECK
 from jaxcopula._pipeline.planning import chains, funnels
 from jaxcopula._pipeline.planning.planner import LEAST_IN_A_NECK, Attempt, Planner
+from jaxcopula._pipeline.stages import Cost
 from jaxcopula._pipeline.strategy import Options
 from jaxcopula._proposals.flow.family import is_small
 from jaxcopula._results.text import LARGE_ERROR
@@ -74,8 +75,14 @@ def _unfold(planner: Planner, old: Attempt) -> Attempt | None:
 def _follow_neck(planner: Planner, old: Attempt) -> Attempt | None:
     """Collapse a funnel that only the first result, or its own draws, have shown to matter."""
     if old.strategy.funnel is not None or not (
-        planner.limits.may_follow_up and planner.has_gradient
+        planner.limits.may_follow_up and old.strategy.search
     ):
+        return None
+    if not planner.has_gradient:
+        seen = planner.survey(old.strategy)
+        is_hidden, cost = funnels.hides_a_neck(planner.posterior, seen.chains, seen.searches[0])
+        planner.notes |= UNMEASURED_NECK.fires(np.bool_(is_hidden))
+        planner.add_cost(Cost(cost))
         return None
     suspect, posterior = planner.suspect, planner.posterior
     # The top of a neck can pass for a missed mode, which tempering alone would not reach.

@@ -13,7 +13,7 @@ from jaxcopula._sampling.tempering.smc import NUM_RUNS, Population
 
 _MOST_SPREAD = 1.0  # of the runs' log evidences
 _MOST_STANDARD_ERRORS, _SLACK = 5.0, 0.25  # four runs give only a rough standard error
-_HEAVIEST_TAIL = 2.5  # of a variance that is infinite, or nearly
+HEAVIEST_TAIL = 2.5  # of a variance that is infinite, or nearly
 
 EMPTY_START = Check(
     "empty_start",
@@ -96,6 +96,6 @@ def check_runs(
         RUNS_DISAGREE.fires(scattered & ~explained, smc_spread=spread)
         | SMC_DISAGREES.fires((gap > tolerance) | ((gap < -tolerance) & ~explained))
         | SMC_FELL_SHORT.fires((scattered | (gap < -tolerance)) & explained)
-        | HEAVY_TAIL.fires(jnp.logical_not(trusted) & (index < _HEAVIEST_TAIL), tail_index=index)
+        | HEAVY_TAIL.fires(jnp.logical_not(trusted) & (index < HEAVIEST_TAIL), tail_index=index)
         | TEMPERED.fires(jnp.bool_(True), smc_log_evidence=pooled, smc_error=error)
     )

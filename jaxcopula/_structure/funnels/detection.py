@@ -14,6 +14,7 @@ from scipy import linalg, sparse
 
 from jaxcopula._runtime.numerics.sparse_cholesky import analyse, colour_graph
 from jaxcopula._structure.description import site_of
+from jaxcopula._structure.differences import Differenced
 from jaxcopula._structure.funnels.collapsed import robust_spread
 from jaxcopula._structure.funnels.conditional import Hierarchy
 from jaxcopula._structure.pattern import find_pattern
@@ -46,6 +47,9 @@ class _Spot(NamedTuple):
         """Return the same for short steps, without what may be rounding."""
         changes = self.changes(moved, self.steps)
         noise = 64 * np.finfo(self.point.dtype).eps * np.abs(self.gradient)
+        if isinstance(target := self.probe.target, Differenced):
+            size = np.abs(self.probe.sample(self.point[None]).log_densities) + len(self.point)
+            noise += 64 * np.finfo(self.point.dtype).eps * size / target.steps(self.point)
         return np.where(changes > noise, changes, 0)
 
 

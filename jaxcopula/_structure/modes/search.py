@@ -9,10 +9,11 @@ from jax import Array
 from jaxcopula._model.target import Target, evaluate_rows
 from jaxcopula._runtime import loops
 from jaxcopula._runtime.random import normals
+from jaxcopula._structure.differences import Differenced
 from jaxcopula._structure.modes import starts
 from jaxcopula._structure.modes.climb import Climbs, Metric, climb
 from jaxcopula._structure.modes.peaks import Peaks, find_peaks
-from jaxcopula._structure.probe import Sample, by_differences
+from jaxcopula._structure.probe import Sample
 
 MAX_SHAPED_DIMENSION = 256  # beyond this a peak's Hessian, or a mixture, costs too much
 _FEWEST_STARTS, _MOST_START_ELEMENTS = 64, 2**16
@@ -93,11 +94,10 @@ def search(
     thinned = rows[:: max(1, count // 256)]
     centre = xp.median(thinned, axis=0)
     spread = xp.std(thinned - centre, axis=0)
+    target = target if has_gradient else Differenced(target, spread)
 
     def evaluated(points: Any) -> Sample:
-        if has_gradient:
-            return Sample(points, *evaluate_rows(target, points, True))
-        return by_differences(target, points, spread)
+        return Sample(points, *evaluate_rows(target, points, True))
 
     near = evaluated(rows[(np.arange(share) + 1) * count // share - 1])
     scales = _scales(spread, near.gradients)

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import jaxcopula as jc
 from tests.estimators.many.test_many import assert_all_right
-from tests.problems import KEY
+from tests.problems import KEY, assert_right
 
 DOSE, SCALES = np.linspace(-1, 2, 12), np.array([5.0, 2.0])
 MIXED = np.array([0, 1, 0, 0, 1, 0, 1, 1, 0, 1, 0, 1])
@@ -39,6 +39,13 @@ def test_they_get_a_pass_of_their_own_and_the_others_do_not(batch_size):
     assert_all_right(found, list(map(truth, DATA)))
     assert (found.diagnostics["num_passes"][:4] > 1).all()
     assert (found.diagnostics["num_passes"][4:] == 1).all()
+
+
+@pytest.mark.slow
+def test_a_plain_call_follows_them_too():
+    result = jc.evidence(KEY, build(DATA[0]))
+    assert_right(result, truth(DATA[0]))
+    assert result.std_error < 0.002
 
 
 def test_a_cheap_plan_flags_them():

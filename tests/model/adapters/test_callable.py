@@ -32,10 +32,12 @@ def test_one_point_at_a_time_and_every_call_is_counted():
         x[:] = np.nan  # careless code may write to its argument
         return value
 
-    result = estimate(build(counted))
+    posterior = build(counted)
+    calls.clear()
+    result = estimate(posterior)
     assert_right(result, TRUTH)
     assert set(calls) == {(10,)}
-    assert len(calls) == result.diagnostics["num_evaluations"]
+    assert len(calls) == result.diagnostics["num_evaluations"] + 1  # which checks for a change
 
 
 def test_batches_give_the_same_values():
@@ -46,6 +48,7 @@ def test_batches_give_the_same_values():
         return log_gamma(x, shape)
 
     batched = build(counted, vectorized=True, batch_size=1500)
+    sizes.clear()
     np.testing.assert_allclose(
         evaluate(batched.target, batched.draws), evaluate(build().target, batched.draws)
     )
@@ -106,7 +109,15 @@ def test_refilling_a_buffer_changes_no_posterior_and_other_arguments_stay_themse
 
     shape, offsets, log = np.array(SHAPE), np.ones(2), []
     posterior = jc.from_callable(function, DRAWS, 2, (shape, {"offsets": [offsets]}, log))
-    shape[...], offsets[:] = 9, 9
+    shape[...], offsets[:], log[:] = 9, 9, []
     found = evaluate(posterior.target, DRAWS[0, :3])
     np.testing.assert_allclose(found, log_gamma(DRAWS[0, :3], SHAPE) + 2)
     assert len(log) == 3
+
+
+def test_a_function_whose_outside_variables_have_changed_is_refused():
+    prior = {"constant": 0.0}
+    posterior = build(lambda x, shape: prior["constant"] + log_gamma(x, shape))
+    prior["constant"] = 0.5
+    with pytest.raises(ValueError, match="a variable that it reads has changed"):
+        estimate(posterior)

@@ -93,6 +93,18 @@ def test_so_does_a_density_on_the_host():
     assert_right(estimate_quietly("evidence", posterior), TRUTH)
 
 
+def test_with_no_gradient_a_missed_neck_is_flagged_and_whole_draws_are_not():
+    def in_numpy(x):
+        mean, spread, effects = x[:, :1], np.exp(x[:, 1:2]), x[:, 2:]
+        prior = stats.norm.logpdf(mean, 0, 5) + stats.halfcauchy.logpdf(spread, 0, 5) + x[:, 1:2]
+        terms = stats.norm.logpdf(effects, mean, spread) + stats.norm.logpdf(Y, effects, ERRORS)
+        return prior[:, 0] + terms.sum(axis=1)
+
+    cut, whole = (jc.from_callable(in_numpy, draws_above(x), 2, vectorized=True) for x in (0.03, 0))
+    assert_flagged(estimate_quietly("evidence", cut), "unmeasured_neck")
+    assert_right(jc.evidence(KEY, whole), TRUTH)
+
+
 def test_draws_of_another_density_are_not_excused_by_the_funnel():
     draws = draws_above(0.1) + 3 * (np.arange(10) != 1)
     assert_flagged(estimate_quietly("evidence", jc.from_draws(schools, draws, 2)), "draws_mismatch")
