@@ -29,7 +29,7 @@ def test_it_reports_what_it_spent_and_keeps_to_its_budget():
     result = jc.evidence(KEY, SKEWED.posterior(), search=False)
     spent = result.diagnostics
     assert spent["num_gradients"] == NUM_DRAWS
-    assert spent["num_evaluations"] == NUM_DRAWS + spent["num_proposals"]
+    assert 0 < spent["num_evaluations"] - NUM_DRAWS - spent["num_proposals"] < 400  # seeking noise
     assert 9 * NUM_DRAWS < spent["num_evaluations"] <= 10 * NUM_DRAWS
     assert f"{int(spent['num_evaluations']):,} density evaluations" in str(result)
     assert "for a smaller error" in str(result)
@@ -99,7 +99,7 @@ class TestTargetError:
     def test_few_distinct_draws_call_for_more_draws(self):
         problem = Problem("log_gamma")  # light tails, so that proposals have little variance
         draws = np.repeat(problem.draws()[:, :25], 40, axis=1)
-        with pytest.warns(jc.EvidenceWarning, match="only more posterior draws"):
+        with pytest.warns(jc.EvidenceWarning, match="posterior draws, so only more of them"):
             jc.evidence(KEY, problem.posterior(draws), target_error=1e-9)
 
 

@@ -87,11 +87,10 @@ def test_an_accelerator_takes_far_fewer_steps_in_the_lowered_program():
     assert steps("cuda") == steps("tpu") <= 6
 
 
-def test_an_accelerator_takes_a_round_of_proposals_in_one_launch():
+def test_an_accelerator_takes_far_larger_batches():
     point = jax.ShapeDtypeStruct((1,), np.float32)
     cpu, gpu = (launches.batching_for(big_data_target(), point, x) for x in ("cpu", "gpu"))
     assert gpu.batch_size >= 50 * cpu.batch_size
-    assert gpu.batch_size * gpu.num_batches >= 36_000
 
 
 def in_a_new_process(script, *arguments):

@@ -228,6 +228,7 @@ def test_a_neck_in_which_the_density_does_not_rise_is_followed():
 
 
 @pytest.mark.parametrize("wide", [True, False])
+@pytest.mark.usefixtures("without_float64")
 def test_a_neck_ends_where_rounding_swamps_the_density(wide):
     """The terms of a gamma of large shape cancel. With no data, the evidence is 1."""
 

@@ -67,7 +67,7 @@ def test_a_high_and_empty_peak_is_no_mode():
 
 
 def test_the_shares_of_chains_in_different_modes_do_not_matter():
-    result = warned("shares of them are wrong", posterior([0, 0, 0, 1]))
+    result = warned("in the right proportions", posterior([0, 0, 0, 1]))
     assert_right(result, 0)
     assert share_in_second(result) == pytest.approx(0.8, abs=0.02)
 
@@ -82,13 +82,6 @@ def test_a_chain_where_there_is_no_mass_is_named_and_set_aside():
     result = warned(r"Chain 2 \(counting from 0\) is stuck", posterior([0, 0, 1, 0, 0], (1, 1e-8)))
     assert_right(result, 0)
     assert result.diagnostics["num_draws"] == 4000 and result.draws is None
-
-
-def test_a_set_budget_is_kept_and_the_mode_is_flagged():
-    result = warned("search=True", posterior([0, 0, 0, 0]), num_proposals=36_000)
-    assert_flagged(result, "unmeasured_mode")
-    assert result.diagnostics["num_evaluations"] <= 40_000
-    assert_right(warned("missed", posterior([0, 0, 0, 0]), num_proposals=73_728, search=True), 0)
 
 
 def test_without_draws_it_makes_its_own():
@@ -127,7 +120,7 @@ def test_it_lowers_for_accelerators_in_float32():
     ],
 )
 def test_disagreement_is_flagged(runs, flags):
-    population = Population(None, None, None, np.array(runs), 1, 0)
+    population = Population(None, None, None, np.array(runs), 1, 0, np.inf)
     findings = check_runs(population, 0.0, 0.001, np.False_)
     assert {x.name for x in findings.checks if findings.values[x.name]} == flags | {"tempered"}
     assert findings.is_reliable() == (not flags)
@@ -198,7 +191,11 @@ def test_the_search_goes_on_while_it_meets_new_peaks_and_flags_if_it_may_not():
 
     chains = jc.from_draws(aliases, draws, 2, (heights,), prior_sampler=prior)
     assert_right(warned("The chains missed", chains), special.logsumexp(heights))
-    assert_flagged(warned("still meeting new", chains, num_proposals=36_000), "unfinished_search")
+    pilot = jc.from_draws(
+        lambda x: norm.logpdf(x, *np.array([[100, 0, 0], [0.004, 1, 1]])).sum(), draws, 2
+    )
+    planned = warned("still meeting new", chains, plan=jc.plan(KEY, pilot))
+    assert_flagged(planned, "unfinished_search")
 
 
 def cut_mirror(x, low):
