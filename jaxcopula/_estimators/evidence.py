@@ -66,8 +66,9 @@ def evidence(
             and `vmap`, for a density on the host, and if `num_proposals` or `max_proposals` is set.
         max_gradients: The budget for annealing: a million by default. It implies `anneal=True`.
         search: Whether to look for symmetries, funnels, empty chains and missed modes, and to
-            measure what is found. By default yes, whatever the budget. Without a gradient it climbs
-            by differences, which above 256 parameters needs `search=True`.
+            measure what is found. By default yes; but if `num_proposals` or `max_proposals` is set,
+            a mode or a neck that is found is only flagged. Without a gradient it climbs by
+            differences, which above 256 parameters needs `search=True`.
         plan: Decisions from `jc.plan`. With them this is a pure function that never escalates, for
             any posterior of the same shapes. A posterior that they do not suit is flagged.
         progress: Whether a call of more than three seconds shows a bar, in a terminal or notebook.

@@ -36,16 +36,17 @@ _INEXACT = {
 }
 
 
-def rounding_error(target: Target, points: Any) -> Any:
+def rounding_error(target: Target, points: Any, is_suspect: bool = False) -> Any:
     """Return the error that rounding gives to an evidence, from some of the posterior's points.
 
-    It is measured only if some number in the density has fewer than 64 bits, and is otherwise 0.
+    That takes a compilation. So it is 0 unless some number in the density has fewer than 64 bits,
+    or the points are suspect, as are our own draws, which may have been led to where it is noise.
     """
     if is_on_host(target):
         return 0.0
     point = jax.ShapeDtypeStruct(points.shape[-1:], points.dtype)
     jaxpr = log_density.trace(target, point).jaxpr.jaxpr  # type: ignore[attr-defined]
-    if not any(map(rounds_coarsely, every_step(jaxpr))):
+    if not (is_suspect or any(map(rounds_coarsely, every_step(jaxpr)))):
         return 0.0
     total = int(np.prod(points.shape[:-1]))
     rows = loops.arrays_for(points).asarray(points).reshape(total, points.shape[-1])

@@ -25,9 +25,10 @@ _MOST_ERROR, _MOST_ROUNDED, _LEAST_MISSED = 0.1, 0.003, 0.005
 
 UNMEASURED_NECK = Check(
     "unmeasured_neck",
-    "The posterior is a funnel, and its neck could not be measured, because the density has no "
-    "gradient, or its latent variables are far from normal or have several modes. The estimate may "
-    "be too low. Write the hierarchy in its non-centred form.",
+    "The posterior is a funnel, whose neck was not measured: for want of a budget or a gradient, "
+    "or because its latent variables are far from normal or have several modes. The estimate "
+    "may be too low. Write the hierarchy in its non-centred form. If you set a budget, search=True "
+    "spends what measuring the neck takes.",
 )
 ROUNDED_NECK = Check(
     "rounded_neck",

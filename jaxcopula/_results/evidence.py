@@ -102,7 +102,7 @@ def conclude(
         posterior.coordinates.names,
         posterior.data_fingerprint,
         source,
-        rounding_error(posterior.target, points),
+        rounding_error(posterior.target, points, is_suspect=draws is not None),
     )
     if draws is None:
         return result

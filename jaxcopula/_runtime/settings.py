@@ -81,8 +81,8 @@ def _in_float64() -> Iterator[None]:
 
 
 def _is_clash_of_widths(error: BaseException | None) -> bool:
-    """Libraries raise errors of many types for it, but they all name both widths."""
+    """Libraries raise errors of many types for it, but they name both widths, or the dtype."""
     if error is None:
         return False
     widths = set(re.findall(r"(?:float|int|complex|\bf|\bi)(32|64)", str(error)))
-    return len(widths) == 2 or _is_clash_of_widths(error.__cause__)
+    return len(widths) == 2 or "dtype" in str(error) or _is_clash_of_widths(error.__cause__)

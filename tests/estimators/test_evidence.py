@@ -29,7 +29,7 @@ def test_it_reports_what_it_spent_and_keeps_to_its_budget():
     result = jc.evidence(KEY, SKEWED.posterior(), search=False)
     spent = result.diagnostics
     assert spent["num_gradients"] == NUM_DRAWS
-    assert 0 < spent["num_evaluations"] - NUM_DRAWS - spent["num_proposals"] < 400  # seeking noise
+    assert 0 < spent["num_evaluations"] - NUM_DRAWS - spent["num_proposals"] < 500  # seeking noise
     assert 9 * NUM_DRAWS < spent["num_evaluations"] <= 10 * NUM_DRAWS
     assert f"{int(spent['num_evaluations']):,} density evaluations" in str(result)
     assert "for a smaller error" in str(result)

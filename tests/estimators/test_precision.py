@@ -160,6 +160,15 @@ def test_a_model_with_a_float32_loop_state_still_runs():
     assert_right(jc.warp_bridge(KEY, jc.from_draws(looping, draws)), truth)
 
 
+def test_so_does_one_whose_library_objects_to_mixed_dtypes():
+    def log_density(x):
+        if x.dtype != np.float32:
+            raise ValueError("The value's dtype is not the buffer's.")
+        return jstats.norm.logpdf(x)
+
+    assert_right(jc.laplace(jc.from_logdensity(log_density, 1.0)), 0, bias=1e-6)
+
+
 def test_a_density_that_draws_from_a_fixed_key_gets_the_users_own_numbers():
     def log_density(x):
         return 3 * jax.random.normal(KEY) + jstats.norm.logpdf(x)

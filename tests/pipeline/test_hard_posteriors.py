@@ -79,7 +79,8 @@ def test_a_wrong_guess_at_the_structure_costs_only_annealing(monkeypatch):
 @pytest.mark.slow
 def test_a_caller_who_sets_a_budget_keeps_it_and_is_offered_annealing():
     result = estimate_quietly("evidence", hierarchy_posterior(0.15, False), num_proposals=1000)
-    assert result.diagnostics["num_evaluations"] <= 1000 + 1000
+    assert result.diagnostics["num_proposals"] <= 1000
+    assert result.draws is None  # none were made, at a cost of hundreds of thousands
     assert "annealed" not in result.diagnostics
     assert "pass anneal=True" in str(result)
 

@@ -69,6 +69,12 @@ def test_so_do_they_with_no_draws():
     assert_right(jc.evidence(KEY, posterior), truth_and_draws(2.0)[0])
 
 
+def test_noise_that_the_first_look_passes_over_is_found_at_its_peak(monkeypatch):
+    monkeypatch.setattr("jaxcopula._pipeline.planning.planner.guarded", lambda x, *_: (x, 0))
+    truth, draws = truth_and_draws(2.0)
+    assert_right(jc.evidence(KEY, jc.from_draws(in_jax, draws, args=(2.0,))), truth)
+
+
 def test_so_do_they_under_a_plan():
     truth, draws = truth_and_draws(2.0)
     posterior = jc.from_draws(in_jax, draws, args=(2.0,))

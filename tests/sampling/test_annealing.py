@@ -135,13 +135,13 @@ def test_a_host_density_anneals_only_when_asked():
     draws = np.random.default_rng(0).choice(grid, SHAPE, p=masses / masses.sum())
     posterior = jc.from_callable(log_densities, draws, 2, vectorized=True)
     counts.clear()
-    jc.evidence(KEY, posterior)
+    jc.evidence(KEY, posterior, search=False)
     assert sum(counts) <= 10 * SHAPE[0] * SHAPE[1]
     counts.clear()
     result = few_proposals(posterior, target_error=0.015, anneal=True)
     assert_right(result, 3 * np.log(masses.sum()))
     assert result.diagnostics["annealed"] and result.std_error <= 0.015
-    assert sum(counts) == result.diagnostics["num_evaluations"]
+    assert sum(counts) == result.diagnostics["num_evaluations"] + 1  # which checks for a change
 
 
 @pytest.mark.parametrize(

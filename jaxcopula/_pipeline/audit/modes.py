@@ -33,7 +33,7 @@ SEPARATE_MODES = Check(
 UNFINISHED_SEARCH = Check(
     "unfinished_search",
     "The search for modes was still meeting new ones when its budget ended, so others may hide and "
-    "the estimate may be too low. A plain call, with no plan and outside jit, looks hardest. "
+    "the estimate may be too low. A plain call with search=True looks hardest. "
     "Beyond that, narrow the prior, or pass a grid over the parameter that has many peaks as "
     "starts.",
 )
@@ -80,7 +80,7 @@ def check_modes(
             remedy = (
                 "There are too many parameters to measure it. Start some chains there."
                 if found.peaks is None
-                else "A plain call, with no plan and outside jit, measures it."
+                else "A plain call measures it, with no budget or with search=True."
             )
             place = _place(posterior, is_missed, point, rows)
             text = f"The chains missed part of the posterior{place}, so the estimate is too low. "

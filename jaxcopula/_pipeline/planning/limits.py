@@ -26,7 +26,7 @@ class Limits(NamedTuple):
     annealing: int
     is_charged: bool  # whether the cost of looking for structure comes out of the proposals
     may_search: bool  # for modes. No budget rules it out, since a missed one leaves no trace.
-    may_follow_up: bool  # to search more widely, and to measure the copies, modes and necks found
+    may_follow_up: bool  # to search more widely, and to measure the modes and necks found
 
     @classmethod
     def of(cls, options: Options, posterior: Posterior, can_decide: bool) -> "Limits":
@@ -46,6 +46,8 @@ class Limits(NamedTuple):
         if (is_limited or is_on_host(posterior.target)) and not options.anneal:
             structure = min(count // 2, _FOR_STRUCTURE)
             limits = limits._replace(structure=structure, annealing=0, is_charged=True)
+            if is_limited and given is not None and not options.search:
+                limits = limits._replace(may_follow_up=False)
         if options.anneal is False or not (can_decide or options.anneal):
             limits = limits._replace(annealing=0)
         if not can_decide:

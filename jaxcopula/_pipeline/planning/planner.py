@@ -23,7 +23,7 @@ from jaxcopula._pipeline.neck import Funnel
 from jaxcopula._pipeline.planning import chains, funnels
 from jaxcopula._pipeline.planning.families import FamilyChoice
 from jaxcopula._pipeline.planning.limits import PROPOSALS_A_DRAW, Limits
-from jaxcopula._pipeline.planning.noise import guarded
+from jaxcopula._pipeline.planning.noise import guarded, guarded_against
 from jaxcopula._pipeline.stages import Cost, Stages
 from jaxcopula._pipeline.strategy import Options, Strategy
 from jaxcopula._pipeline.survey import Survey, draw, rows_from_prior, survey
@@ -144,17 +144,23 @@ class Planner:
             side_by_side(operator.call, jobs)
         self.drop_noise()
 
-    def drop_noise(self) -> None:
-        """From here on, treat the density as zero wherever it is rounding noise, if it ever is."""
-        draws = self.posterior.draws
+    def drop_noise(self, suspects: np.ndarray | None = None) -> bool:
+        """From here on, treat the density as zero wherever it is rounding noise, if it ever is.
+
+        It looks at `suspects`, or else far beyond the draws, and says whether anything has changed.
+        """
+        draws, old = self.posterior.draws, self.posterior.target
         if draws is None and (draws := self._prior_rows(self.posterior)) is None:
-            return
-        names = self.posterior.coordinates.names
-        target, cost = guarded(self.posterior.target, np.asarray(draws), names)
+            return False
+        if suspects is None:
+            target, cost = guarded(old, np.asarray(draws), self.posterior.coordinates.names)
+        else:
+            target, cost = guarded_against(old, suspects, np.asarray(draws))
         self.add_cost(Cost(cost))
-        if target is not self.posterior.target:
+        if target is not old:
             self.posterior = dataclasses.replace(self.posterior, target=target)
             self.probe.target = target
+        return target is not old
 
     def blank_strategy(self) -> Strategy:
         """Return what every strategy for this density has in common."""
@@ -193,7 +199,7 @@ class Planner:
         return self.with_proposals(strategy if strategy.tempering else self.with_family(strategy))
 
     def symmetries(self, strategy: Strategy) -> Symmetries | None:
-        if not self.limits.may_follow_up:
+        if not (self.can_decide and self.limits.may_search):
             return None
         first, wider = self._efforts
         efforts = ((strategy.tempering and wider) or first,) * self.can_climb()

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxcopula._model.posterior import Posterior
+from jaxcopula._model.rounding import rounding_error
 from jaxcopula._pipeline.audit.modes import SEPARATE_MODES
 from jaxcopula._pipeline.audit.tails import unvouched_error
 from jaxcopula._pipeline.neck import UNMEASURED_NECK
@@ -27,6 +28,7 @@ from jaxcopula._sampling.tempering.sampler import EmptyStart, Tempering
 from jaxcopula._structure.modes.unvisited import has_several_modes
 
 _MIXTURE_SUFFICES = 0.006  # above this error, the other families are tried
+_SLIGHT = 0.01  # rounding error
 _MOST_OUTSIDE = 0.1  # of the proposals, beyond the support
 
 LOST_MODE = Check(
@@ -49,9 +51,12 @@ def plan_and_estimate(key: Array, posterior: Posterior, options: Options, **hint
 def best_attempt(planner: Planner) -> Attempt:
     planner.prepare()
     attempt = planner.attempt(planner.first_strategy())
-    remedies = _unfold, _follow_neck, _resample, _sum_modes, _refit, _anneal
+    remedies = _drop_noise, _unfold, _follow_neck, _resample, _sum_modes, _refit, _anneal
     for remedy in remedies if planner.can_decide else ():
-        if not (attempt.is_final or attempt.faults() & {"impossible_draw", "stray_draw"}):
+        is_hopeless = (
+            attempt.faults() & {"impossible_draw", "stray_draw"} and remedy is not _drop_noise
+        )
+        if not (attempt.is_final or is_hopeless):
             attempt = remedy(planner, attempt) or attempt
     findings = attempt.result.verdict.findings | planner.notes
     if EMPTY_PEAK.name in findings.values:
@@ -61,6 +66,23 @@ def best_attempt(planner: Planner) -> Attempt:
         findings |= Findings({"num_search_evaluations": searched})
     verdict = attempt.result.verdict._replace(findings=findings)
     return attempt._replace(result=attempt.result._replace(verdict=verdict, cost=planner.cost))
+
+
+def _drop_noise(planner: Planner, old: Attempt) -> Attempt | None:
+    """Start again if a heavy peak is rounding noise that the first look passed over."""
+    strategy = old.strategy
+    if strategy.drops_noise or strategy.funnel is not None or not strategy.search:
+        return None
+    target, made = planner.posterior.target, old.result.draws
+    if not (old.faults() or (made is not None and rounding_error(target, made, True) > _SLIGHT)):
+        return None
+    if (peaks := planner.survey(strategy).searches[-1].peaks) is None:
+        return None
+    heavy = peaks.points[peaks.is_heavy]
+    suspects = heavy if made is None else np.vstack([heavy, made[:, -1]])
+    if not len(suspects):
+        return None
+    return planner.attempt(planner.first_strategy()) if planner.drop_noise(suspects) else None
 
 
 def _unfold(planner: Planner, old: Attempt) -> Attempt | None:
@@ -74,9 +96,7 @@ def _unfold(planner: Planner, old: Attempt) -> Attempt | None:
 
 def _follow_neck(planner: Planner, old: Attempt) -> Attempt | None:
     """Collapse a funnel that only the first result, or its own draws, have shown to matter."""
-    if old.strategy.funnel is not None or not (
-        planner.limits.may_follow_up and old.strategy.search
-    ):
+    if old.strategy.funnel is not None or not old.strategy.search:
         return None
     if not planner.has_gradient:
         seen = planner.survey(old.strategy)
@@ -95,7 +115,7 @@ def _follow_neck(planner: Planner, old: Attempt) -> Attempt | None:
     if suspect is None:
         return None
     matters = suspect.share_missed > LEAST_IN_A_NECK or (is_poor and suspect.is_bottomless)
-    if suspect.has_one_mode and (matters or suspect.is_hidden):
+    if planner.limits.may_follow_up and suspect.has_one_mode and (matters or suspect.is_hidden):
         new = planner.attempt(planner.collapsing(suspect.funnel))
         new = _refit(planner, new) or new
         is_sure = suspect.is_bottomless and (old.faults() or not new.faults())

@@ -93,6 +93,11 @@ def test_so_does_a_density_on_the_host():
     assert_right(estimate_quietly("evidence", posterior), TRUTH)
 
 
+def test_under_a_budget_a_missed_neck_is_flagged():
+    posterior = jc.from_draws(schools, draws_above(0.03), 2)
+    assert_flagged(estimate_quietly("evidence", posterior, num_proposals=4000), "unmeasured_neck")
+
+
 def test_with_no_gradient_a_missed_neck_is_flagged_and_whole_draws_are_not():
     def in_numpy(x):
         mean, spread, effects = x[:, :1], np.exp(x[:, 1:2]), x[:, 2:]

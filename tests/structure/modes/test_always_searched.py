@@ -20,10 +20,13 @@ def two_modes(x):
     return np.logaddexp(np.log(0.2) + near, np.log(0.8) + far)
 
 
-def test_a_small_budget_still_finds_and_measures_a_missed_mode():
+def test_a_small_budget_still_finds_a_missed_mode_and_measures_it_if_asked():
     posterior = Problem("two_modes").posterior(LESSER_MODE)
+    result = estimate_quietly("evidence", posterior, num_proposals=1000)
+    assert_flagged(result, "unmeasured_mode")
+    assert result.diagnostics["num_evaluations"] < 30_000
     with pytest.warns(jc.EvidenceWarning, match="missed about"):
-        assert_right(jc.evidence(KEY, posterior, num_proposals=1000), 0)
+        assert_right(jc.evidence(KEY, posterior, num_proposals=1000, search=True), 0)
 
 
 def test_a_numpy_density_is_climbed_by_differences():

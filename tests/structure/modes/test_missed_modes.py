@@ -191,11 +191,7 @@ def test_the_search_goes_on_while_it_meets_new_peaks_and_flags_if_it_may_not():
 
     chains = jc.from_draws(aliases, draws, 2, (heights,), prior_sampler=prior)
     assert_right(warned("The chains missed", chains), special.logsumexp(heights))
-    pilot = jc.from_draws(
-        lambda x: norm.logpdf(x, *np.array([[100, 0, 0], [0.004, 1, 1]])).sum(), draws, 2
-    )
-    planned = warned("still meeting new", chains, plan=jc.plan(KEY, pilot))
-    assert_flagged(planned, "unfinished_search")
+    assert_flagged(warned("still meeting new", chains, num_proposals=36_000), "unfinished_search")
 
 
 def cut_mirror(x, low):

@@ -82,6 +82,10 @@ def test_a_symmetric_posterior_with_one_mode_is_left_alone():
     assert "none found by climbing from 64 starts" in repr(result)
 
 
+def test_a_small_budget_still_counts_the_labels():
+    assert_right(estimate(APART, noise() + APART, num_proposals=500), 0)
+
+
 def test_a_density_on_the_host_is_folded_and_every_call_is_counted():
     calls = []
 
