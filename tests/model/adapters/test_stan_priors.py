@@ -115,6 +115,7 @@ def test_a_mass_that_moves_with_a_scale_is_averaged_unless_it_is_infinite():
         ("", "target += normal_lpdf(1 | m, t);"),
         ("", "for (n in 1:N) if (c[n] == 0) target += -t; else c[n] ~ poisson(t);"),
         ("", "observe_lp(y, m, t);"),
+        ("vector[N] u;", "u ~ normal(m, 1); y ~ normal(u, 1); N ~ poisson(t);"),
         ("vector<lower=top>[2] censored;", "y ~ normal(m, t); censored ~ normal(m, t);"),
         ("vector[2] missing;", "vector[N] z = y; z[{1, 4}] = missing; z ~ normal(m, t);"),
         (
@@ -223,6 +224,20 @@ def test_an_improper_prior_is_named(parameters, model, named):
             "real<lower=max(y)> b;",
         ),
         ("real<lower=0, upper=1> p;", "target += 7 * log(p);", "target += 7 * log(p);"),
+        (
+            "real<lower=0, upper=1> p; vector[J] u;",
+            "u ~ normal(0, 1); y ~ normal(u[g], p); target += J * log1m(p);",
+            "target += J * log1m(p);",
+        ),
+        (
+            "real<lower=0> r;",  # with the last term, the prior would be improper
+            "r ~ gamma(1, 1); c ~ poisson(r); target += -12 * log1m_exp(-r);",
+            "target += -12 * log1m_exp(-r);",
+        ),
+        ("vector[N] u;", "u ~ normal(0, 1); u ~ normal(y, s);", "u ~ normal(y, s);"),
+        ("vector[J] u;", "u ~ normal(0, 1); sum(u) ~ normal(top, 1);", "sum(u) ~ normal(top, 1);"),
+        ("real<lower=0, upper=9> m;", "m ~ normal(y, 1); c ~ poisson(m);", "m ~ normal(y, 1);"),
+        ("real<lower=0, upper=9> m;", "m ~ normal(top, s);", "m ~ normal(top, s);"),
     ],
 )
 def test_a_statement_that_could_be_either_is_shown(parameters, model, shown):
@@ -232,9 +247,46 @@ def test_a_statement_that_could_be_either_is_shown(parameters, model, shown):
     assert shown in found.messages(())[0]
 
 
-def test_both_remedies_for_an_unclear_statement_work():
-    prior, likelihood, term = "m ~ normal(0, 1);", "y ~ normal(m, 1);", "-s * m^2"
+@pytest.mark.parametrize(
+    ("parameters", "prior", "truth"),
+    [
+        ("real<lower=0> x;", "target += log(x) - 2 * x;", -np.log(4)),
+        ("real<lower=0> x;", "square(x) ~ gamma(2, 1); target += log(x);", HALF),
+        (
+            "vector<lower=0, upper=1>[2] x;",
+            "x[1] ~ exponential(s); x[2] ~ exponential(s);",
+            2 * stats.expon.logcdf(2),
+        ),
+        (
+            "vector[J] x;",
+            "x ~ normal(s, 1); sum(x) ~ normal(0, 0.25 * J);",
+            stats.norm.logpdf(8, 0, 5**0.5),
+        ),
+    ],
+)
+def test_a_term_with_a_reason_to_be_prior_is_not_doubted(parameters, prior, truth):
+    assert_mass(findings(parameters, prior + "y ~ normal(0, 1);"), truth)
+
+
+def test_data_may_hold_infinities_and_nans():
+    code = """
+    data { vector[2] y; real low; real unused; } parameters { real<lower=0> m; }
+    model { m ~ normal(fmax(low, 0), 1); if (is_inf(y[1]) && is_nan(unused)) y[2] ~ normal(m, 1); }
+    """
+    data = {"y": [np.inf, 3.0], "low": -np.inf, "unused": np.nan}
+    posterior = jc.from_stan(stanli.Model(stan_code=code, data=data))
+    assert_mass(posterior.findings, HALF)
+    truth = stats.halfnorm.logpdf(1) + stats.norm.logpdf(3, 1)
+    assert log_density_at(posterior, np.zeros((1, 1))) == pytest.approx(truth)
+
+
+@pytest.mark.parametrize(
+    ("term", "truth"),
+    [("-s * m^2", -np.log(5) / 2), ("normal_lpdf(m | s, 1)", stats.norm.logpdf(2, 0, 2**0.5))],
+)
+def test_both_remedies_for_an_unclear_statement_work(term, truth):
+    prior, likelihood = "m ~ normal(0, 1);", "y ~ normal(m, 1);"
     as_prior = f"{prior} {likelihood} real lprior = {term}; target += lprior;"
-    assert_mass(findings("real m;", as_prior), -np.log(5) / 2)
+    assert_mass(findings("real m;", as_prior), truth)
     as_likelihood = f"{prior} if (!prior_only) {{ {likelihood} target += {term}; }}"
     assert_mass(findings("real m;", as_likelihood), 0)

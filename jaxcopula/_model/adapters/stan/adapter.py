@@ -29,7 +29,7 @@ from jaxcopula._model.adapters.stan.fits import (
     unit_vectors,
 )
 from jaxcopula._model.adapters.stan.measuring import Estimator
-from jaxcopula._model.adapters.stan.models import Model, Runner, stanli
+from jaxcopula._model.adapters.stan.models import Model, Runner, read_data, stanli
 from jaxcopula._model.adapters.stan.priors import normalise, unmeasured
 from jaxcopula._model.adapters.stan.source import find_program
 from jaxcopula._model.adapters.stan.syntax import Program, listed
@@ -174,7 +174,7 @@ def _as_bridgestan(model: Any) -> tuple[Any, str | None]:
     if type(model).__module__ == "stanli" and hasattr(model, "_source"):
         compiled, code, data = model._source
         return stanli().bridgestan_model(
-            stan_code=code, mir=compiled, data=data, seed=model._seed
+            stan_code=code, mir=compiled, data=read_data(data), seed=model._seed
         ), code
     if not all(hasattr(model, method) for method in _METHODS):
         raise TypeError(

@@ -52,12 +52,17 @@ def stanli() -> Any:
     return import_extra("stanli", "stan", "from_stan")
 
 
+def read_data(text: str) -> dict[str, Any]:
+    """Infinities and NaNs are kept as strings, the only form that all of stanli's readers take."""
+    return json.loads(text, parse_constant=str)
+
+
 class Runner:
     """Builds other programs with the data of a user's model."""
 
     def __init__(self, model: Model, has_compiled: bool) -> None:
         text = getattr(model, "data", None)  # BridgeStan keeps them as JSON
-        self.data = json.loads(text) if isinstance(text, str) and text.strip()[:1] == "{" else {}
+        self.data = read_data(text) if isinstance(text, str) and text.strip()[:1] == "{" else {}
         self.compiled = self.data.pop("__stanli", {}).get("mir", "")
         self.seed = getattr(model, "seed", 1)
         # With AMX, stanli's compiler ends the process if it first runs after JAX has computed.

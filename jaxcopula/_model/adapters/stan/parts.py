@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcopula._model.adapters.stan.constants import assemble, with_constants
-from jaxcopula._model.adapters.stan.roles import Role, Roles
+from jaxcopula._model.adapters.stan.roles import AS_PRIOR, Roles
 from jaxcopula._model.adapters.stan.syntax import (
     Program,
     Statement,
@@ -54,7 +54,7 @@ def take_apart(roles: Roles, values: Mapping[str, np.ndarray]) -> list[Part]:
 
     Any order is right, but in that of the model's own story the parts stay apart.
     """
-    terms = [x for x in roles.having(Role.PRIOR, Role.SUSPECT) if x.parameters]
+    terms = [x for x in roles.having(*AS_PRIOR) if x.parameters]
     densities = [y for x in terms for y in x.densities]
     plain = {x.bare for x in densities}
     left = [x for x in roles.parameters if x.name in values]  # an empty one has no values

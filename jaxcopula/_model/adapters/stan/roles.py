@@ -1,7 +1,7 @@
 """Which terms of a Stan program are its prior.
 
-A density of parameters is prior, and a density of data is likelihood. Any other term goes with
-the density that it normalises, or else is judged by the data that it reads.
+A density of data is likelihood. A term is prior only for a reason: it is declared so, or it is a
+parameter's own density, or belongs to one. Whatever is left is in doubt.
 """
 
 import enum
@@ -25,9 +25,13 @@ class Role(enum.Enum):
     PRIOR = enum.auto()
     LIKELIHOOD = enum.auto()
     UNCLEAR = enum.auto()
-    SUSPECT = enum.auto()  # taken for prior, which is harmless only if its mass is then 1
+    SUSPECT = enum.auto()  # taken for prior, if that makes the mass 1 or leaves it unchanged
+    PROVISIONAL = enum.auto()  # the same, or if the prior would be improper without it
     CONSTANT = enum.auto()  # a number that only the measurement can place
     EITHER = enum.auto()  # the same, but the likelihood may well need it
+
+
+AS_PRIOR = Role.PRIOR, Role.SUSPECT, Role.PROVISIONAL
 
 
 class Roles(NamedTuple):
@@ -48,13 +52,12 @@ class _Reader:
     def __init__(self, program: Program) -> None:
         self.terms = find_terms(program)
         self.parameters = [x for x in program.variables if x.is_parameter]
-        declared = {y for x in self.parameters for y in needed(x.type, x.declaration)}
-        self.sizes = {x for x in declared if x.base == "int" and not x.is_container}
+        self.sizes = _sizes(self.parameters)
         self.found: dict[Term, Role] = {}
         self.partners: dict[Term, Term] = {}
         densities = [y for x in self.terms for y in x.densities]
-        observing = [x for x in densities if self.role_of(x) is Role.LIKELIHOOD]
-        self.observed = self.data(y for x in observing for y in x.variate)
+        observing = [x for x in densities if _role_of(x) is Role.LIKELIHOOD]
+        self.observed = {y for x in observing for y in x.variate if y.is_data}
         self.imputed = {y for x in observing for y in parameters_among(x.variate)}
         self.imputed |= {
             y.bare for x in self.terms if _is_switched(x) for y in x.densities if y.bare
@@ -68,8 +71,8 @@ class _Reader:
     def containers(self, variables: Iterable[Variable]) -> set[Variable]:
         return {x for x in self.data(variables) if x.is_container}
 
-    def having(self, role: Role) -> list[Term]:
-        return [x for x in self.terms if self.found.get(x) is role]
+    def having(self, *roles: Role) -> list[Term]:
+        return [x for x in self.terms if self.found.get(x) in roles]
 
     def roles(self) -> Roles:
         for step in self.by_densities, self.by_partner:
@@ -83,30 +86,44 @@ class _Reader:
         likelihood = self.having(Role.LIKELIHOOD)
         self.is_by_hand = any(x.parameters and not x.is_cut for x in set(rest) & set(likelihood))
         self.found |= {x: self.without_data(x, likelihood) for x in rest if x not in self.found}
-        prior = self.having(Role.PRIOR) + self.having(Role.SUSPECT)
-        absent = censored | self.imputed - {y for x in prior for y in x.parameters}
+        for x in self.having(Role.PRIOR) if not likelihood else []:
+            # The observations have to be somewhere.
+            is_given = self.data(x.reads()) and not all(y.is_centred for y in x.densities)
+            self.found[x] = Role.SUSPECT if is_given and not x.is_declared_prior else Role.PRIOR
+        absent = censored | self.imputed - {y for x in self.having(*AS_PRIOR) for y in x.parameters}
         kept = [x for x in self.parameters if x not in absent]
         suspects = {x for x in kept if self.is_suspect(x, likelihood)}
         return Roles(kept, {x: self.found[x] for x in self.terms}, self.partners, suspects)
 
-    def role_of(self, density: Density) -> Role | None:
-        has_parameters, has_data = parameters_among(density.variate), self.data(density.variate)
-        if has_parameters and has_data:
-            return Role.LIKELIHOOD if density.bare and _is_assembled(density.bare) else None
-        return Role.PRIOR if has_parameters else Role.LIKELIHOOD if has_data else None
-
     def by_densities(self, term: Term) -> Role | None:
         if _is_switched(term):
             return Role.LIKELIHOOD
-        roles = set(map(self.role_of, term.densities))
+        roles = set(map(_role_of, term.densities))
         if term.is_declared_prior and Role.LIKELIHOOD not in roles:
             return Role.PRIOR
         if Role.PRIOR in roles:
-            is_mixed = Role.LIKELIHOOD in roles or self.containers(term.reads_outside_densities())
-            return Role.UNCLEAR if is_mixed else Role.PRIOR
+            others = [x for x in term.densities if _role_of(x) is not Role.PRIOR]
+            is_mixed = any(x.variate or x.arguments for x in others)
+            if is_mixed or self.containers(term.reads_outside_densities()):
+                return Role.UNCLEAR
+            return Role.PRIOR if self.has_switch else self.as_measurement(term)
         # A density at a plain number is an observation, unless it is subtracted.
-        is_literal = any(not x.variate for x in term.densities) and not _subtracted(term)
+        is_literal = any(not parameters_among(x.variate) for x in term.densities)
+        is_literal &= not _subtracted(term)
         return Role.LIKELIHOOD if Role.LIKELIHOOD in roles or is_literal else None
+
+    def as_measurement(self, term: Term) -> Role:
+        """A density of parameters about given values may be one of those values, turned round."""
+        others = [x for x in self.terms if x is not term]
+        declared = {y for x in others if x.is_declared_prior and not x.densities for y in x.needs}
+        for own in (x for x in term.densities if not x.is_centred):
+            rivals = [y for x in others for y in x.densities if _role_of(y) is Role.PRIOR]
+            rivals = [x for x in rivals if not (x.entry and own.entry and x.entry != own.entry)]
+            if own.is_repeated:
+                return Role.SUSPECT
+            if parameters_among(own.variate) & declared.union(*(x.variate for x in rivals)):
+                return Role.PROVISIONAL
+        return Role.PRIOR
 
     def by_partner(self, term: Term) -> Role | None:
         """A subtracted probability goes with the density that has its family and arguments."""
@@ -125,10 +142,13 @@ class _Reader:
         same = [x for x in alike if any(y[1:] == arguments for _, y in calls(x.text, r"\w+"))]
         beside = [x for x in alike if x.statement is term.statement]
         best = beside or same or (alike if given else [])
-        if len({self.found[x] for x in best}) != 1:
+        roles = {Role.PRIOR if self.found[x] in AS_PRIOR else self.found[x] for x in best}
+        if len(roles) != 1:
             return Role.UNCLEAR if best else None
         self.partners[term] = best[-1]
-        return self.found[best[-1]]
+        # Away from that density, it may be the chance that an observation was selected.
+        is_apart = roles == {Role.PRIOR} and not beside and not self.has_switch
+        return Role.PROVISIONAL if is_apart else roles.pop()
 
     def only_term(self, parameter: Variable) -> Term | None:
         """The density of a bounded parameter which depends on others, and on which none depends."""
@@ -174,9 +194,8 @@ class _Reader:
             return Role.LIKELIHOOD
         # Indices and matrices give a field its structure, but a vector may be observations.
         is_field = all("matrix" in x.base for x in self.containers(values))
-        as_prior = Role.PRIOR if is_field else Role.SUSPECT
         if self.has_switch:
-            return as_prior
+            return Role.PRIOR if is_field else Role.SUSPECT
         if all(x.is_cut for x in formula):
             is_idle = not any(x.parameters for x in formula)
             if is_idle or self.containers(values):
@@ -185,7 +204,7 @@ class _Reader:
         if not data or not any(x.parameters for x in formula):
             return None
         if self.lacks_density(formula) and (self.has_likelihood or not values):
-            return as_prior
+            return Role.PROVISIONAL if is_field else Role.SUSPECT
         beside = {y for x, y in self.found.items() if x.statement is formula[0].statement}
         is_weight = not self.containers(data) and any(x.base == "real" for x in data)
         has_rivals = any(self.containers(x.reads()) for x in self.terms)
@@ -194,25 +213,40 @@ class _Reader:
         return Role.LIKELIHOOD
 
     def without_data(self, term: Term, likelihood: list[Term]) -> Role:
+        if term.parameters:
+            return Role.PRIOR if self.is_jacobian(term) else Role.PROVISIONAL
         beside = {self.found.get(x) for x in self.terms if x.statement is term.statement}
-        beside &= {Role.PRIOR, Role.LIKELIHOOD}
-        if beside == {Role.PRIOR}:
+        if Role.LIKELIHOOD not in beside and beside.intersection(AS_PRIOR):
             return Role.PRIOR
-        if not term.parameters:
-            shared = {y for x in likelihood for y in x.needs} & term.needs
-            prior = {y for x in self.having(Role.PRIOR) for y in x.needs} | self.sizes
-            if shared - prior:
-                return Role.LIKELIHOOD
-            if not likelihood:
-                return Role.PRIOR
-            is_wanted = shared or self.is_by_hand or Role.LIKELIHOOD in beside
-            return Role.EITHER if is_wanted else Role.CONSTANT
-        if self.lacks_density([term]):
+        shared = {y for x in likelihood for y in x.needs} & term.needs
+        if shared - {y for x in self.having(*AS_PRIOR) for y in x.needs} - self.sizes:
+            return Role.LIKELIHOOD
+        if not likelihood:
             return Role.PRIOR
-        if self.is_by_hand or Role.LIKELIHOOD in beside:
-            return Role.UNCLEAR
-        # With no other likelihood, its numbers may be the data.
-        return Role.PRIOR if likelihood else Role.SUSPECT
+        is_wanted = shared or self.is_by_hand or Role.LIKELIHOOD in beside
+        return Role.EITHER if is_wanted else Role.CONSTANT
+
+    def is_jacobian(self, term: Term) -> bool:
+        """Whether it is a plain logarithm of parameters that have a density once transformed."""
+        densities = [y for x in self.having(*AS_PRIOR) for y in x.densities]
+        return (
+            term.parameters <= {y for x in densities for y in x.variate} - self.with_density
+            and term.needs & self.sizes <= _sizes(term.parameters)
+            and {x[1] for x, _ in calls(term.text, r"(\w+)")} <= {"log", "abs", "sum"}
+        )
+
+
+def _sizes(parameters: Iterable[Variable]) -> set[Variable]:
+    declared = {y for x in parameters for y in needed(x.type, x.declaration)}
+    return {x for x in declared if x.base == "int" and not x.is_container}
+
+
+def _role_of(density: Density) -> Role | None:
+    parameters = parameters_among(density.variate)
+    has_data = {x for x in density.variate if x.is_data} - _sizes(parameters)
+    if parameters and has_data:
+        return Role.LIKELIHOOD if density.bare and _is_assembled(density.bare) else None
+    return Role.PRIOR if parameters else Role.LIKELIHOOD if has_data else None
 
 
 def _is_switched(term: Term) -> bool:

@@ -32,6 +32,9 @@ class Density(NamedTuple):
     variate: set[Variable]  # the sources of the value to the left of the bar
     bare: Variable | None  # the variable that stands there by itself, whole or in part
     arguments: set[Variable]  # the parameters on which the rest depends
+    is_centred: bool  # on zero or on parameters, so that it cannot state a measured value
+    is_repeated: bool  # for each entry of the data on which it is centred
+    entry: str  # the subscript of `bare`, if that is a plain number
 
 
 @dataclasses.dataclass(eq=False)
@@ -139,7 +142,20 @@ def _densities(
     for call, (variate, *rest) in calls(text, _DENSITY):
         bare = re.fullmatch(r"(?:to_\w+\s*\(\s*)?(\w+)\s*(?:\[[^\]]*\]\s*)*'?\)?", variate)
         variable = statement.scope.get(bare[1]) if bare else None
-        yield Density(call[1], sources(variate, statement), variable, parameters_of(rest))
+        centre = [*rest, "0", "0"]["student_t" in call[1]]
+        around = sources(centre, statement)
+        is_centred = bool(re.fullmatch(r"0\.?0*", centre) or parameters_among(around))
+        is_centred &= not any(x.is_data for x in around)
+        whole = statement.scope.get(re.sub(r"\[[A-Za-z]\w*\]$", "", centre))
+        values = sources(variate, statement)
+        indices = sources(variate, statement, with_indices=True) - values
+        is_repeated = bool(whole and whole.is_data and whole.is_container) and (
+            any(x.is_container for x in indices) or not any(x.is_container for x in values)
+        )
+        entry = "".join(re.findall(r"^\w+\[([\d,]+)\]$", variate.replace(" ", "")))
+        yield Density(
+            call[1], values, variable, parameters_of(rest), is_centred, is_repeated, entry
+        )
     for function in program.block("functions"):
         name, *formals = re.findall(r"(\w+)\s*[(,)]", re.sub(r"\[[^\]]*\]", " ", function.text))
         passed = re.sub(r"_lp([dm])f$", r"_lu?p\1f", name)
@@ -158,4 +174,5 @@ def _densities(
                     bare_name = actual.get(x.bare.name, "") if x.bare else ""
                     values = sources(variate, statement)
                     rest_of_them = parameters_of(given) - values
-                    yield Density(x.family, values, statement.scope.get(bare_name), rest_of_them)
+                    variable = statement.scope.get(bare_name)
+                    yield x._replace(variate=values, bare=variable, arguments=rest_of_them)
