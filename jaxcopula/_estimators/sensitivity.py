@@ -1,5 +1,6 @@
 """The evidence of one set of parameters under many priors or likelihoods, from one set of draws."""
 
+import dataclasses
 from collections.abc import Hashable, Mapping
 from typing import Any, TypeVar
 
@@ -77,7 +78,9 @@ def sensitivity(
     with show_progress(title, count, delay=_QUIET_SECONDS, hide=not progress) as advance:
         for number, (label, other) in enumerate(alternatives.items()):
             try:
-                result = sampled.estimate(folded_in(key, number), with_numbers_as_data(other))
+                shared = with_numbers_as_data(other)
+                result = sampled.estimate(folded_in(key, number), shared)
+                other = dataclasses.replace(other, target=shared.target)  # to measure its rounding
                 results[label] = as_evidence(other, result, f"sensitivity, {label!r}")
             except ValueError as error:
                 raise ValueError(f"The alternative {label!r}: {error}") from error

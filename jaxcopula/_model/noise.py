@@ -51,7 +51,8 @@ class WithoutNoise(DerivedTarget):
         size = xp.where(xp.max(errors) > MOST_NOISE, xp.max(errors), xp.sqrt(xp.mean(errors**2)))
         # Such a draw is not impossible, but for our own cut.
         flags = {
-            x: found.values[x] & (size <= MOST_NOISE) for x in ("impossible_draw", "stray_draw")
+            x: found.values[x] & (size <= MOST_NOISE)
+            for x in found.only("impossible_draw", "stray_draw").values
         }
         return found.repaired(rounding_error=size, **flags)
 

@@ -51,7 +51,8 @@ def test_the_reported_evaluations_are_the_real_ones():
     posterior = jc.from_callable(log_densities, Problem().draws(), batch_ndims=2, vectorized=True)
     counts.clear()
     result = jc.evidence(KEY, posterior)
-    assert sum(counts) == result.diagnostics["num_evaluations"]
+    assert counts[0] == 1  # to see that the function is unchanged, before any estimate
+    assert sum(counts[1:]) == result.diagnostics["num_evaluations"]
     assert "no_gradients" in fired(result)
 
 

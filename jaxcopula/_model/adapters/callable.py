@@ -114,7 +114,7 @@ class CallableTarget(HostTarget):
 
     def noted_at(self, point: Array) -> "CallableTarget":
         """Note nothing of a density that is estimated by simulation, and so differs each time."""
-        first, second = np.asarray(self.log_densities(np.stack([point, point])))
+        first, second = np.asarray(self.log_densities(jax.device_put(np.stack([point, point]))))
         return dataclasses.replace(self, noted=(point, first)) if first == second else self
 
     def require_unchanged(self) -> None:

@@ -20,6 +20,7 @@ from jaxcopula._runtime.eager import at_once
 from jaxcopula._runtime.jaxprs import Step, every_step
 from jaxcopula._runtime.staging import UNOPTIMISED, is_concrete, quickly_compiled
 from jaxcopula._runtime.tracing.frozen import Frozen, freeze
+from jaxcopula._runtime.tracing.numbers import with_numbers_as_data
 from jaxcopula._runtime.tracing.rewriting import CALLS, as_usual, body_of, run_with
 
 # These can make NaN of sound data, as the logarithm does of a negative predictor.
@@ -55,7 +56,7 @@ def check_nans(target: Target, terms: Callable[[Sites], Sites]) -> Findings:
         first = firsts[jnp.argmax(counts > 0)]
         return NAN_IN_DATA.fires(counts.any(), num_nan_terms=counts.sum(), first_nan_term=first)
     with at_once():
-        reached = jax.device_get(_reached(program, point))
+        reached = jax.device_get(_reached(with_numbers_as_data(program), point))
     for site, mask in reached.items():
         if mask.any():
             entries = [", ".join(map(str, index)) for index in np.argwhere(mask)[:5]]

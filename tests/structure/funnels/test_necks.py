@@ -232,10 +232,15 @@ def test_a_neck_in_which_the_density_does_not_rise_is_followed():
     assert_followed_from_the_start(jc.from_draws(log_density, draws, 2), 0)
 
 
-@pytest.mark.parametrize("wide", [True, False])
+@pytest.mark.parametrize(
+    "cause", [None, "rounded_neck", pytest.param("coarse_dtype", marks=pytest.mark.slow)]
+)
 @pytest.mark.usefixtures("without_float64")
-def test_a_neck_ends_where_rounding_swamps_the_density(wide):
+def test_a_neck_ends_where_rounding_swamps_the_density(cause, monkeypatch):
     """The terms of a gamma of large shape cancel. With no data, the evidence is 1."""
+    wide = cause is None
+    if cause == "rounded_neck":  # as when the look for noise passes over it
+        monkeypatch.setattr(Planner, "drop_noise", lambda *_: False)
 
     def log_density(x):
         shape = jnp.exp(-2 * x[0])
@@ -252,7 +257,7 @@ def test_a_neck_ends_where_rounding_swamps_the_density(wide):
     if wide:
         assert_right(result, 0)
     else:
-        assert_flagged(result, "rounded_neck")
+        assert_flagged(result, cause)
 
 
 @pytest.mark.slow
