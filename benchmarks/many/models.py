@@ -233,6 +233,31 @@ def curve() -> Model:
     return Model(model, truths, functools.partial(_from_prior, model))
 
 
+def separated() -> Model:
+    """Twelve doses under Cauchy priors, so that many data sets are separated or of one class."""
+    doses, scales = np.linspace(-1.5, 1.5, 12), np.array([2.5, 2.5])
+
+    def model(data: Data) -> None:
+        line = sample("line", dist.Cauchy(0, scales))
+        sample("y", dist.Bernoulli(logits=line[0] + line[1] * doses), obs=data["y"])
+
+    @functools.cache
+    def by_outcomes(outcomes: tuple[int, ...]) -> list[float]:
+        """Average the likelihood over the prior: on a grid, and at Sobol's points."""
+        grid = np.stack(np.meshgrid(*[(np.arange(700) + 0.5) / 700] * 2), axis=-1).reshape(-1, 2)
+        found = []
+        for shares in grid, stats.qmc.Sobol(2, rng=0).random_base2(19):
+            lines = scales * np.tan(np.pi * (shares - 0.5))
+            logits = (2 * np.array(outcomes) - 1) * (lines[:, :1] + lines[:, 1:] * doses)
+            found.append(float(np.log(special.expit(logits).prod(axis=1).mean())))
+        return found
+
+    def truths(data: Data) -> Iterator[float]:
+        return iter(by_outcomes(tuple(data["y"].tolist())))
+
+    return Model(model, truths, functools.partial(_from_prior, model))
+
+
 def normal_mean() -> Model:
     """The smallest of models, for runs of very many data sets."""
 
@@ -251,6 +276,7 @@ MODELS: dict[str, Callable[[], Model]] = {
     "bandit": bandit,
     "mixture": mixture,
     "curve": curve,
+    "separated": separated,
     "mixed, centred": functools.partial(mixed, centred=True),
     "normal mean": normal_mean,
 }

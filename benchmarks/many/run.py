@@ -1,4 +1,4 @@
-"""`evidence_many` on five models with exact truths, and its speed beside Stan, R and BlackJAX.
+"""`evidence_many` on six models with exact truths, and its speed beside Stan, R and BlackJAX.
 
     python -m benchmarks.many accuracy    # 2,000 data sets of each model
     python -m benchmarks.many peers       # the mixed model, side by side; it needs R
@@ -191,7 +191,7 @@ def main() -> None:
     steps = {step.__name__: step for step in (accuracy, peers, scaling, lowering)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("step", choices=steps)
-    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS)[:5])
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS)[:6])
     parser.add_argument("--count", type=int, default=2000)
     parser.add_argument("--dtype", choices=("float32", "float64"), default="float32")
     parser.add_argument("--again", action="store_true", help="forget the results, not the truths")

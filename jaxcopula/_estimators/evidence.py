@@ -20,7 +20,7 @@ from jaxcopula._runtime.arguments import require_key
 from jaxcopula._runtime.checks import Findings
 from jaxcopula._runtime.progress import show_progress
 from jaxcopula._runtime.staging import is_eager
-from jaxcopula._sampling.tempering.checks import HEAVIEST_TAIL
+from jaxcopula._sampling.tempering.tails import HEAVIEST_TAIL
 
 _QUIET_SECONDS = 3.0
 

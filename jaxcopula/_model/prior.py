@@ -11,15 +11,18 @@ from jax import Array
 
 from jaxcopula._model.arrays import as_position
 from jaxcopula._model.coordinates import Coordinates
+from jaxcopula._runtime import loops
 from jaxcopula._runtime.staging import (
     UNOPTIMISED,
     interpretable,
+    is_eager,
     pytree_dataclass,
     quickly_compiled,
     static_field,
 )
 from jaxcopula._runtime.tracing.frozen import Frozen, freeze, snapshot
 
+_ROWS_AT_ONCE = 128  # in a plain call, so that the sampler compiles once whatever the count
 _NO_SAMPLER = "its prior is not known. Pass prior_sampler to jc.from_logdensity"
 IMPROPER = "its prior is improper, so it cannot be sampled. Give every site a proper prior"
 
@@ -41,11 +44,12 @@ class Prior:
         return self.sampler is not None or self.draws is not None
 
 
-def prior_draws(key: Array, prior: Prior, coordinates: Coordinates, count: int) -> Array:
+def prior_draws(key: Array, prior: Prior, coordinates: Coordinates, count: int) -> Any:
     """Up to `count` flat rows. An entry on a bound is not finite."""
     if prior.draws is not None:
         return flat_rows(coordinates, prior.draws)[:count]
-    return _sample(_seeds(key, count), prior.sampler, coordinates)
+    size = _ROWS_AT_ONCE if is_eager((key, prior, coordinates)) else count
+    return loops.in_chunks(_sample, (prior.sampler, coordinates), _seeds(key, count), size)
 
 
 @interpretable
@@ -55,12 +59,12 @@ def flat_rows(coordinates: Coordinates, positions: Any) -> Array:
 
 @interpretable(static_argnames="count")
 def _seeds(key: Array, count: int) -> Array:
-    return jax.random.bits(key, (count,), jnp.uint32)
+    return jax.random.bits(key, (count, 1), jnp.uint32)
 
 
 @functools.partial(quickly_compiled, options=UNOPTIMISED)  # it runs once, on few rows
-def _sample(seeds: Array, sampler: Any, coordinates: Coordinates) -> Array:
-    return flat_rows(coordinates, jax.vmap(sampler)(seeds))
+def _sample(parts: tuple[Frozen, Coordinates], seeds: Array) -> Array:
+    return flat_rows(parts[1], jax.vmap(parts[0])(seeds[:, 0]))
 
 
 def models_prior(sample: Callable[[Array], Any], shapes: dict[str, Any], improper: bool) -> Prior:

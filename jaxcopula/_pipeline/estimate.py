@@ -9,10 +9,13 @@ from jaxcopula._model.posterior import Posterior
 from jaxcopula._pipeline.annealing import check_target
 from jaxcopula._pipeline.audit import audit
 from jaxcopula._pipeline.audit.draws import audit_shared
+from jaxcopula._pipeline.model import Model
+from jaxcopula._pipeline.neck import rough_density
 from jaxcopula._pipeline.own_draws import about_own_draws
 from jaxcopula._pipeline.stages import Cost, Stages
 from jaxcopula._pipeline.strategy import Strategy
-from jaxcopula._pipeline.survey import Survey, draw, survey
+from jaxcopula._pipeline.survey import Survey, draw, rows_from_prior, survey
+from jaxcopula._pipeline.weighing import weigh
 from jaxcopula._proposals.family import Evaluated, Family, Fit, evaluate_draws, scored
 from jaxcopula._proposals.flow.family import FlowFamily, is_small
 from jaxcopula._runtime import loops
@@ -20,6 +23,8 @@ from jaxcopula._runtime.checks import Check, Findings, Severity
 from jaxcopula._runtime.random import folded_in
 from jaxcopula._sampling.bridge.verdict import Verdict
 from jaxcopula._sampling.tempering.sampler import Draws
+from jaxcopula._structure.differences import Differenced
+from jaxcopula._structure.funnels.collapsed import robust_spread
 
 NO_GRADIENTS = Check(
     "no_gradients",
@@ -40,8 +45,41 @@ class Estimate(NamedTuple):
 
 def estimate(key: Array, posterior: Posterior, strategy: Strategy, run: Stages) -> Estimate:
     """Follow a strategy. Nothing here branches on a value, so it works inside `jit` and `vmap`."""
-    annealing_key, audit_key, correction_key = run(_keys, key)
     posterior = run(without_noise, posterior) if strategy.drops_noise else posterior
+    result = (_bridged if strategy.rung is None else _weighed)(key, posterior, strategy, run)
+    if not isinstance(posterior.target, WithoutNoise):
+        return result
+    chains = posterior.draws if result.draws is None else result.draws
+    findings = posterior.target.checked(chains, result.verdict.findings)
+    return result._replace(verdict=result.verdict._replace(findings=findings))
+
+
+def _weighed(key: Array, posterior: Posterior, strategy: Strategy, run: Stages) -> Estimate:
+    assert strategy.rung is not None
+    model, price = weighed_model(key, posterior, strategy), 1
+    verdict, draws = weigh(key, model.target, model.prior_rows, strategy.rung)
+    findings = posterior.findings
+    if strategy.funnel is not None:
+        findings, price = findings | strategy.funnel.check(model, draws), strategy.funnel.price
+    elif not strategy.has_gradient:
+        price = len(posterior.start) + 1
+    verdict = verdict._replace(findings=findings | verdict.findings)
+    cost = run.cost.plus(price * verdict.num_evaluations, price * verdict.num_gradients)
+    return Estimate(verdict, rough_density(draws), draws[None], cost)
+
+
+def weighed_model(key: Array, posterior: Posterior, strategy: Strategy) -> Model:
+    """Return the density that a rung climbs and weighs, with draws of its prior."""
+    target, rows = posterior.target, rows_from_prior(key, posterior, strategy.num_prior_draws)
+    if strategy.funnel is not None:
+        return strategy.funnel.collapse(key, posterior, rows)
+    if not strategy.has_gradient:
+        target = Differenced(target, robust_spread(rows))
+    return Model(target, None, rows[:0], rows)
+
+
+def _bridged(key: Array, posterior: Posterior, strategy: Strategy, run: Stages) -> Estimate:
+    annealing_key, audit_key, correction_key = run(_keys, key)
     seen = survey(key, posterior, strategy, run)  # collapse a funnel, fold copies, seek modes
     draws = draw(key, seen, strategy, run)  # the user's, or those of tempered SMC
     evaluated, fit = fit_proposal(seen, draws, strategy, run)
@@ -68,9 +106,6 @@ def estimate(key: Array, posterior: Posterior, strategy: Strategy, run: Stages) 
     if strategy.target_error is not None and strategy.annealing is None:
         verdict = check_target(verdict, strategy.target_error)
     findings = verdict.findings
-    if isinstance(posterior.target, WithoutNoise):
-        chains = posterior.draws if made is None else result.draws
-        findings = posterior.target.checked(chains, findings)
     if made is not None:
         findings = about_own_draws(findings, has_chains=posterior.draws is not None)
     return result._replace(verdict=verdict._replace(findings=findings))

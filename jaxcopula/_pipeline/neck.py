@@ -18,9 +18,10 @@ from jaxcopula._sampling.bridge.verdict import Verdict
 from jaxcopula._sampling.tempering.smc import NUM_RUNS
 from jaxcopula._structure.funnels.collapsed import Collapsed, collapse
 from jaxcopula._structure.funnels.conditional import Hierarchy
-from jaxcopula._structure.funnels.correction import correct
+from jaxcopula._structure.funnels.correction import SAFE_MARGIN, correct
 
 _ROWS_FOR_A_REFERENCE, _WIDENING = 1024, 4.0
+_USUAL_STEPS = 6  # of Newton's method
 _MOST_ERROR, _MOST_ROUNDED, _LEAST_MISSED = 0.1, 0.003, 0.005
 
 UNMEASURED_NECK = Check(
@@ -51,6 +52,13 @@ DIVERGED_IN_NECK = Check(
 )
 
 
+def rough_density(rows: Any) -> Transport:
+    """Return the normal with independent coordinates that has these rows' moments."""
+    xp = loops.arrays_for(rows)
+    centre, scale = xp.mean(xp.asarray(rows), axis=0), xp.std(xp.asarray(rows), axis=0)
+    return Transport(Chain((Affine(centre, scale),)), centre)
+
+
 class Funnel(NamedTuple):
     hierarchy: Hierarchy
     is_scale: np.ndarray  # (shared,): whether it changes the width of the latent variables
@@ -73,6 +81,25 @@ class Funnel(NamedTuple):
         wide = self.widened(key, rows[:, shared]) if prior_rows is None else prior_rows[:, shared]
         return Model(collapsed, None, wide[:0], wide, has_one_mode)
 
+    @property
+    def price(self) -> int:
+        """Roughly, the evaluations of the whole density that go into one of the collapsed."""
+        return 2 * len(self.hierarchy.moves) * (1 if self.is_normal else _USUAL_STEPS) + 2
+
+    def check(self, model: Model, rows: Any) -> Findings:
+        """Judge a collapse by some draws of the whole posterior."""
+        assert isinstance(model.target, Collapsed)
+        xp = loops.arrays_for((model, rows))
+        margins = model.target.margins(xp.asarray(rows)[:, self.hierarchy.shared])
+        rounded = xp.mean(margins < SAFE_MARGIN, dtype=rows.dtype)
+        return self._findings(~model.has_one_mode, rounded)
+
+    def _findings(self, is_unmeasured: Any, rounded: Any) -> Findings:
+        note = Check.literal("followed_neck", self.description, Severity.NOTE)
+        findings = note.fires(loops.arrays_for(rounded).asarray(True))
+        findings |= UNMEASURED_NECK.fires(is_unmeasured)
+        return findings | ROUNDED_NECK.fires(rounded > _MOST_ROUNDED, share_rounded=rounded)
+
     def widened(self, key: Array, shared: Any) -> Any:
         """Spread draws of the shared parameters well beyond the chains, which may be stuck."""
         xp, noise = loops.arrays_for((key, shared)), normals(key, 0, shared.shape, shared.dtype)
@@ -93,14 +120,10 @@ class Funnel(NamedTuple):
 
         found = correct(key, model.target, propose, self.goal, self.size, self.max_gradients)
         log_ratio, error, rounded, price, spent, rows = map(xp.asarray, found)
-        findings = verdict.findings | Check.literal(
-            "followed_neck", self.description, Severity.NOTE
-        ).fires(xp.asarray(True))
-        findings |= UNMEASURED_NECK.fires(~(error < _MOST_ERROR) | ~model.has_one_mode)
-        findings |= ROUNDED_NECK.fires(rounded > _MOST_ROUNDED, share_rounded=rounded)
+        is_unmeasured = ~(error < _MOST_ERROR) | ~model.has_one_mode
+        findings = verdict.findings | self._findings(is_unmeasured, rounded)
         if posterior.draws is not None:
             findings |= self._of_chains(xp.asarray(posterior.draws), rows, findings)
-        centre, scale = xp.mean(rows, axis=0), xp.std(rows, axis=0)
         total = price * cost.num_evaluations + spent
         return (
             Verdict(
@@ -108,7 +131,7 @@ class Funnel(NamedTuple):
                 xp.hypot(xp.asarray(verdict.std_error), error),
                 findings,
             ),
-            Transport(Chain((Affine(centre, scale),)), centre),
+            rough_density(rows),
             rows.reshape(NUM_RUNS, -1, rows.shape[1]),
             Cost(total, total),
         )

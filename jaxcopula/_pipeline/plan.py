@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcopula._algorithms.importance import BLOCK
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._pipeline.strategy import Options, Strategy
 from jaxcopula._proposals.flow.family import FlowFamily
@@ -62,7 +63,10 @@ def strategy_for(plan: Plan, posterior: Posterior, options: Options) -> Strategy
             + ". Make a plan from a posterior of the same model and shapes."
         )
     strategy = plan._strategy
-    implied = {"anneal": strategy.annealing is not None, "search": bool(strategy.search)}
+    implied = {
+        "anneal": strategy.annealing is not None,
+        "search": bool(strategy.search or strategy.rung),
+    }
     for name, given in options._asdict().items():
         agreed = getattr(plan._options, name), implied.get(name)
         if given is not None and (isinstance(given, jax.core.Tracer) or given not in agreed):
@@ -70,7 +74,7 @@ def strategy_for(plan: Plan, posterior: Posterior, options: Options) -> Strategy
                 f"{name}={given!r} contradicts the plan, which has settled it. Pass it to jc.plan, "
                 "and leave it out of jc.evidence."
             )
-    if strategy.tempering is not None and not posterior.prior.is_known and plan._has_prior:
+    if (strategy.tempering or strategy.rung) and not posterior.prior.is_known and plan._has_prior:
         raise ValueError(
             f"The plan makes draws from the prior, but {posterior.prior.why_unknown}, or make a "
             "plan from this posterior."
@@ -90,11 +94,18 @@ def _in_words(shapes: tuple[tuple[str, ...], tuple[int, ...] | None]) -> str:
 
 
 def _decisions(strategy: Strategy) -> dict[str, str]:
-    if not strategy.proposals.size:
+    if not (strategy.proposals.size or strategy.rung):
         return {"evidence": "There is nothing to integrate, so it is the likelihood."}
     lines = {}
     if strategy.funnel is not None:
         lines["funnel"] = strategy.funnel.description
+    if (rung := strategy.rung) is not None:
+        return lines | {
+            "modes": f"Climb from {rung.num_starts:,} draws of the prior.",
+            "proposal": f"Up to {rung.num_peaks} heavy-tailed normals, refitted after each round.",
+            "weights": f"Take rounds of {rung.num_blocks * BLOCK:,} points, for an error of "
+            f"{rung.goal:.2g}.",
+        }
     if (symmetries := strategy.symmetries) is not None:
         lines["symmetry"] = f"Fold {symmetries.num_copies:,} copies, from {symmetries.description}."
     starts = sum(effort.num_starts for effort in strategy.search)

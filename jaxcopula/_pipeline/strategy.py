@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxcopula._pipeline.annealing import Annealing
 from jaxcopula._pipeline.neck import Funnel
+from jaxcopula._pipeline.weighing import Rung
 from jaxcopula._proposals.family import Family
 from jaxcopula._runtime.arguments import require_count
 from jaxcopula._runtime.staging import is_concrete
@@ -51,6 +52,7 @@ class Strategy(NamedTuple):
     """It holds choices, sizes and indices, and nothing that was fitted to one data set."""
 
     funnel: Funnel | None = None  # to integrate the latent variables out
+    rung: Rung | None = None  # for importance sampling, in place of all the stages below
     symmetries: Symmetries | None = None
     search: tuple[Effort, ...] = ()  # each also climbs from the peaks of the one before
     tempering: Tempering | None = None  # to make draws, in place of any that are given

@@ -74,6 +74,8 @@ def _search(found: dict[str, Any]) -> str:
         return f"found by {climbs}, and NOT included"
     if found.get("tempered"):
         return "included, as far as tempering and climbing reach"
+    if found.get("weighed"):
+        return f"included, as far as {climbs} reaches"
     if found.get("summed_modes"):
         return "included, as far as the chains reach"
     if found.get("num_starts"):

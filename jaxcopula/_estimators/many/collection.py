@@ -11,7 +11,6 @@ from scipy import special
 from jaxcopula._results.evidence import Evidence
 from jaxcopula._runtime.checks import Check, Findings, Severity, warn
 from jaxcopula._runtime.escaping import printable
-from jaxcopula._sampling.tempering.tails import SLOW_TAIL
 
 UNUSABLE_DATA = Check(
     "unusable_data",
@@ -51,7 +50,6 @@ class Collection:
         self._reliable, self._fingerprints = np.zeros(count, bool), np.zeros(count, np.uint32)
         self._costs = np.zeros((len(_COSTS), count))  # in 32 bits an integer could overflow
         self._passes = np.zeros(count, np.int32)
-        self.has_slow_tail = np.zeros(count, bool)  # as any pass has found
         self._values: dict[str, np.ndarray] = {}
         self._checks = {UNUSABLE_DATA.name: UNUSABLE_DATA}
         self._names: tuple[str, ...] = ()
@@ -62,7 +60,6 @@ class Collection:
         self._passes[numbers] += 1
         for total, name in zip(self._costs, _COSTS, strict=True):
             total[numbers] += batch.diagnostics.get(name, 0)
-        self.has_slow_tail[numbers] |= batch.diagnostics.get("tail_index", np.inf) < SLOW_TAIL
         is_usable = np.isfinite(batch.log_evidence)
         for check in batch.checks:
             if check.severity is Severity.UNUSABLE:
@@ -101,7 +98,7 @@ class Collection:
     def adopt(self, stored: "Collection") -> None:
         """Put finished results of an unknown model in place of these, if all of them agree."""
         is_finished = stored._reliable & (stored._errors <= self._target_error)
-        numbers = np.flatnonzero(is_finished & self._reliable & ~self.has_slow_tail)
+        numbers = np.flatnonzero(is_finished & self._reliable)
         if not (count := len(numbers)):
             return
         old, new = stored._estimates[numbers], self._estimates[numbers]

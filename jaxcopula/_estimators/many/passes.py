@@ -26,8 +26,6 @@ from jaxcopula._estimators.replicate.run import run_task
 from jaxcopula._estimators.replicate.task import Task
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._pipeline.plan import Plan
-from jaxcopula._pipeline.planning.heavy_tails import compress_tails
-from jaxcopula._pipeline.strategy import Strategy
 from jaxcopula._results.evidence import Evidence
 from jaxcopula._runtime.checks import EvidenceWarning
 from jaxcopula._runtime.devices import platform
@@ -56,7 +54,6 @@ class Pass(NamedTuple):
     plan: Plan | None  # None for plain calls
     target_error: float
     folder: Path | None
-    with_tail: Strategy | None = None  # the one that found a heavy tail in these data sets
 
     def in_batches(self, batch_size: int | None, advance: Advance) -> Evidence:
         def run(_: Array, one: Stack, key: Array) -> Evidence:
@@ -106,8 +103,6 @@ class Pass(NamedTuple):
     def _estimate(self, key: Array, number: np.ndarray, posterior: Posterior) -> Evidence:
         """A data set's key follows from its own number, so no other data set affects it."""
         key = folded_in(key, number)
-        if self.with_tail is not None:
-            posterior = compress_tails(key, posterior, self.with_tail)
         if self.plan is not None:
             return bare(evidence(key, posterior, plan=self.plan))
         return bare(evidence(key, posterior, target_error=self.target_error))

@@ -34,8 +34,7 @@ from jaxcopula._runtime.tracing.computation import digest_arrays
 _NUM_PILOTS, _MOST_TRIED = 8, 64
 _FEWEST_COMPILED = 100  # fewer data sets are done before their program would be
 _FEWEST_PLAIN_CALLS, _SHARE_OF_PLAIN_CALLS = 20, 0.01
-_PLANNING, _PLAIN, _TAILS, _PLAIN_TAILS = range(2**31 - 1, 2**31 - 5, -1)  # others count from 0
-_LABELS = {_PLAIN: "plain calls", _TAILS: "heavy tails", _PLAIN_TAILS: "heavy tails in plain calls"}
+_PLANNING, _PLAIN = 2**31 - 1, 2**31 - 2  # the other passes count up from 0
 
 
 class OtherData(ValueError):
@@ -121,12 +120,11 @@ def evidence_many(
         kept, alone = faithful(stacks, data, build)
     warn_of_lengths(alone)
     stacks = kept + alone
-    strategies = [run.follow_plans(place, stack) for place, stack in enumerate(stacks)]
+    for place, stack in enumerate(stacks):
+        run.follow_plans(place, stack)
     chosen = run.found.unfinished(np.arange(count))[:budget]
-    for place, (stack, strategy) in enumerate(zip(stacks, strategies, strict=True)):
-        is_chosen, has_tail = np.isin(stack.numbers, chosen), run.found.has_slow_tail[stack.numbers]
-        run.make_pass(place, stack.select(is_chosen & ~has_tail), None, _PLAIN)
-        run.make_pass(place, stack.select(is_chosen & has_tail), None, _PLAIN_TAILS, strategy)
+    for place, stack in enumerate(stacks):
+        run.make_pass(place, stack.select(np.isin(stack.numbers, chosen)), None, _PLAIN)
     run.found.adopt(stored)
     if run.causes and not run.found.has_estimate().any():
         raise ValueError(f"No data set is usable. The first says: {run.causes[min(run.causes)]}")
@@ -149,7 +147,7 @@ class _Run:
         self._key, self._build, self._target_error = key, build, target_error
         self._batch_size, self._progress = batch_size, progress
         self._folder: Path | None = None
-        self._plans: dict[Any, list[tuple[Strategy, Plan]]] = {}  # by the shapes of the posterior
+        self._plans: dict[Any, list[Plan]] = {}  # by the shapes of the posterior
         self._can_compile = True
         self.found = Collection(count, target_error)
         self.causes: dict[int, str] = {}  # what each data set raised, if it did
@@ -180,37 +178,21 @@ class _Run:
             self._folder = path = Path(folder)
             hosts.on_leader(lambda: claim(Checkpoint(path)), elsewhere=None)
 
-    def follow_plans(self, place: int, stack: Stack) -> Strategy | None:
-        """Return the dearest strategy, if any could be made."""
+    def follow_plans(self, place: int, stack: Stack) -> None:
         with show_progress("Planning", None, delay=1, hide=self._progress is not True):
             plans = self._plans_for(stack)
-        if not plans:
-            return None
-        left = stack
-        for number, (_, plan) in enumerate(plans):
-            self.make_pass(place, left, plan, number)
-            left = left.select(np.sort(self.found.unfinished(left.numbers)))
-            has_tail = self.found.has_slow_tail[left.numbers]
-            left = left.select(self.found.has_estimate(left.numbers) & ~has_tail)
-        strategy, plan = plans[-1]
-        heavy = stack.select(self.found.has_slow_tail[stack.numbers])
-        self.make_pass(place, heavy, plan, _TAILS, strategy)
-        return strategy
+        for number, plan in enumerate(plans):
+            self.make_pass(place, stack, plan, number)
+            rows = np.sort(self.found.unfinished(stack.numbers))
+            stack = stack.select(rows[self.found.has_estimate(stack.numbers[rows])])
 
-    def make_pass(
-        self,
-        place: int,
-        stack: Stack,
-        plan: Plan | None,
-        number: int,
-        with_tail: Strategy | None = None,
-    ) -> None:
+    def make_pass(self, place: int, stack: Stack, plan: Plan | None, number: int) -> None:
         if not (count := len(stack.numbers)):
             return
-        label = _LABELS.get(number, f"pass {number + 1}")
+        label = "plain calls" if plan is None else f"pass {number + 1}"
         folder = self._folder and self._folder / f"shape-{place + 1}-{label.replace(' ', '-')}"
         key = folded_in(self._key, number)
-        work = Pass(key, self._build, stack, plan, self._target_error, folder, with_tail)
+        work = Pass(key, self._build, stack, plan, self._target_error, folder)
         fewest = 1 if self._batch_size is not None and number == 0 else _FEWEST_COMPILED
         is_silent = callable(self._progress) and number > 0
         with progress_reporter(
@@ -224,7 +206,7 @@ class _Run:
                 self.found.add(work.stack.numbers[row : row + 1], result)
                 advance(1)
 
-    def _plans_for(self, stack: Stack) -> list[tuple[Strategy, Plan]]:
+    def _plans_for(self, stack: Stack) -> list[Plan]:
         """Return the cheapest plan and any dearer one, from pilots spread evenly over the stack."""
         count, pilots = len(stack.numbers), list[Posterior]()
         tried = np.linspace(0, count - 1, _MOST_TRIED).astype(int).reshape(_NUM_PILOTS, -1).T
@@ -250,9 +232,9 @@ class _Run:
         if pilots[0].coordinates.names:
             with quietly():
                 key = folded_in(self._key, _PLANNING)
-                strategies = plan_on_pilots(key, pilots, options, mends_tails=True)
+                strategies = plan_on_pilots(key, pilots, options, is_few=count < _FEWEST_COMPILED)
         plans = self._plans[shapes_of(pilots[0])] = [
-            (x, Plan(x, pilots[0], options)) for x in strategies
+            Plan(x, pilots[0], options) for x in strategies
         ]
         return plans
 

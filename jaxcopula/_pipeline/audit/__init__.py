@@ -36,7 +36,7 @@ def audit(
     std_error, evaluations, gradients = verdict.std_error, strategy.num_audited, 0
     unvisited = xp.minimum(findings.values.get("unvisited_share", 0), 0.01)
     std_error = xp.hypot(xp.asarray(std_error), unvisited).astype(std_error.dtype)
-    if strategy.tempering is not None and strategy.tempering.sizes.is_thorough:
+    if strategy.tempering is not None:
         std_error = xp.hypot(std_error, unvouched_error(findings))
     if fit.free_axes is not None:
         found, count = audit_ends(seen.target, evaluated, fit.free_axes, findings)

@@ -16,7 +16,12 @@ from jaxcopula._runtime.checks import Check, Findings, Severity
 from jaxcopula._sampling.bridge.verdict import Verdict
 from jaxcopula._sampling.tempering.checks import check_runs
 from jaxcopula._sampling.tempering.sampler import Draws, alternate_stretches
-from jaxcopula._structure.modes.unvisited import completeness, thinned_rows, unvisited_modes
+from jaxcopula._structure.modes.unvisited import (
+    UNFINISHED_SEARCH,
+    completeness,
+    thinned_rows,
+    unvisited_modes,
+)
 from jaxcopula._structure.symmetry.moves import Space
 
 _LEAST_MISSED = 0.005
@@ -29,13 +34,6 @@ SEPARATE_MODES = Check(
     "The chains do not visit the modes in the right proportions. The estimate does not rest on "
     "them, but your other summaries do: use result.draws.",
     Severity.CAUTION,
-)
-UNFINISHED_SEARCH = Check(
-    "unfinished_search",
-    "The search for modes was still meeting new ones when its budget ended, so others may hide and "
-    "the estimate may be too low. A plain call with search=True looks hardest. "
-    "Beyond that, narrow the prior, or pass a grid over the parameter that has many peaks as "
-    "starts.",
 )
 NOT_SEARCHED = Check(
     "not_searched",
@@ -89,10 +87,7 @@ def check_modes(
             )
     if strategy.tempering is not None:
         assert draws.population is not None
-        trusted = np.bool_(strategy.tempering.sizes.is_thorough)
-        findings |= check_runs(
-            draws.population, verdict.log_evidence, verdict.std_error, explained, trusted
-        )
+        findings |= check_runs(draws.population, verdict.log_evidence, verdict.std_error, explained)
     return findings
 
 

@@ -1,143 +1,150 @@
-"""The cheapest strategy that meets a target error, from a ladder of ever dearer ones.
+"""The cheapest strategy that meets a target error, and the dearer ones above it.
 
 A plain call spends a million gradients on making draws, for an error near 0.001. A study of many
-data sets needs about 0.03, which a few dozen particles and a few hundred proposals often give.
+data sets needs about 0.03, which a few climbs and a few hundred weighted points often give.
 """
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jax import Array
 
+from jaxcopula._model.noise import without_noise
 from jaxcopula._model.posterior import Posterior
-from jaxcopula._pipeline.planning.planner import LEAST_IN_A_NECK, Planner, require_sampling
+from jaxcopula._pipeline.estimate import weighed_model
+from jaxcopula._pipeline.planning.planner import LEAST_IN_A_NECK, Attempt, Planner, require_sampling
 from jaxcopula._pipeline.strategy import Options, Strategy
+from jaxcopula._pipeline.weighing import Rung
 from jaxcopula._proposals.mixture.family import MixtureFamily
 from jaxcopula._runtime.random import folded_in
 from jaxcopula._sampling.bridge.proposals import Proposals
-from jaxcopula._sampling.tempering.sampler import Tempering
-from jaxcopula._sampling.tempering.smc import Sizes
-from jaxcopula._sampling.tempering.tails import SLOW_TAIL
-from jaxcopula._structure.modes.search import Effort
+from jaxcopula._structure.modes.search import Effort, Region, search
+from jaxcopula._structure.modes.unvisited import unvisited_modes
 
-NUM_RUNGS = 3
-_FEWEST_TRIALS, _LEAST_SHARE_MET = 8, 7 / 8
+_FEWEST_TRIALS, _MOST_MISSES = 8, 1 / 8
+_HITS_A_PEAK, _SCOUTING_STARTS = 8, 256
+_MOST_UNVISITED = 0.1  # of the evidence; a lighter peak may have no draw among so few
 _MAX_DIMENSION = 64  # beyond which no small mixture comes close
-_EASY_DIMENSION = 6  # up to which jumps alone mix well
-_AIM = 0.9  # of the target, since the audit may widen the error
-_HITS_A_PEAK, _SCOUTING_STARTS = 12, 256
+_EASY_DIMENSION = 6  # up to which latent variables are not worth integrating out
+# Stopping at the first error below the target would favour those that are too small.
+_AIM, _USUAL_TARGET = 0.8, 0.03
+_LEAN = Rung(
+    num_starts=16, num_peaks=1, num_blocks=4, num_fitting=1, max_rounds=16, num_latent_pairs=2
+)
+_USUAL = Rung(
+    num_starts=48, num_peaks=12, num_blocks=8, num_fitting=3, max_rounds=32, num_latent_pairs=2
+)
+_DEAR = Rung(
+    num_starts=256, num_peaks=32, num_blocks=32, num_fitting=6, max_rounds=32, num_latent_pairs=8
+)
 
 
-class Ladder(NamedTuple):
-    """What the pilots showed of the model, from which each rung's strategy follows."""
+def ladder(
+    key: Array, pilots: Sequence[Posterior], options: Options, is_few: bool
+) -> list[Strategy]:
+    """Return the strategies from the first that meets the target on most pilots, if any does.
 
-    base: Strategy  # with the funnel, the symmetries and the target
-    dimension: int  # of what is sampled
-    num_starts: int  # of the search on the first rung, or 0 for none
-    has_draws: bool
+    For data sets that are few, a leaner first rung would not repay its compiling.
+    """
+    planner = Planner(key, pilots[0], options, for_others=True)
+    if options.num_proposals or options.max_proposals or options.anneal:
+        return []
+    rungs = _by_weights(planner) if pilots[0].draws is None else _by_bridges(planner)
+    trials = [pilots[number % len(pilots)] for number in range(max(len(pilots), _FEWEST_TRIALS))]
+    for place, strategy in enumerate(rungs):
+        if (met := _tried(key, trials, options, strategy)) is None:
+            continue
+        if strategy.rung is not None and any(_may_miss_a_peak(key, *pair) for pair in met):
+            continue
+        if strategy.rung is not None and not (place or is_few):
+            has_one_peak = all(2 * x.found["fewest_hits"] > _USUAL.num_starts for _, x in met)
+            if has_one_peak and _tried(key, trials, options, lean := _on_rung(strategy, _LEAN)):
+                return [lean, *rungs]
+        return rungs[place:]
+    return []
 
-    def rung(self, number: int) -> Strategy:
-        """Each rung does about four times the work of the one below."""
-        base, dimension, scale = self.base, self.dimension, 4**number
-        is_easy, target = dimension <= _EASY_DIMENSION, base.target_error
+
+def _tried(
+    key: Array, trials: list[Posterior], options: Options, strategy: Strategy
+) -> list[tuple[Posterior, Attempt]] | None:
+    """Return the pilots and attempts that met the target, or None once too many have missed it."""
+    met = []
+    for number, pilot in enumerate(trials):
+        attempt = Planner(folded_in(key, number), pilot, options).attempt(strategy)
+        if not attempt.faults() and attempt.error <= strategy.target_error:
+            met.append((pilot, attempt))
+        if number + 1 - len(met) > _MOST_MISSES * len(trials):
+            return None
+    return met
+
+
+def _may_miss_a_peak(key: Array, pilot: Posterior, attempt: Attempt) -> bool:
+    """Say whether some peak was seldom reached, or is found only by a far wider search."""
+    if attempt.found["fewest_hits"] < _HITS_A_PEAK:
+        return True
+    strategy, draws = attempt.strategy, np.asarray(attempt.result.draws)
+    pilot = without_noise(pilot) if strategy.drops_noise else pilot
+    model = weighed_model(key, pilot, strategy._replace(num_prior_draws=1024))
+    draws = draws if strategy.funnel is None else draws[..., strategy.funnel.hierarchy.shared]
+    starts = _SCOUTING_STARTS // (1 if strategy.funnel is None else 4)
+    region, effort = (
+        Region(model.prior_rows, model.starts, None),
+        Effort(starts, 8 * starts, 60, 16),
+    )
+    found = search(key, model.target, draws, region, effort)
+    log_evidence = float(attempt.result.verdict.log_evidence)
+    share, _ = unvisited_modes(
+        model.target, found, draws[0], log_evidence, lambda x: np.inf + x[:, 0]
+    )
+    return bool(share > _MOST_UNVISITED)
+
+
+def _base(planner: Planner) -> tuple[Strategy, Any]:
+    """Return what the rungs share, and the hierarchy if it could be collapsed."""
+    planner.drop_noise()
+    base = planner.blank_strategy()._replace(target_error=float(planner.options.target_error))
+    suspect = planner.suspect if planner.limits.may_follow_up and planner.has_gradient else None
+    return base, suspect if suspect is not None and suspect.has_one_mode else None
+
+
+def _by_weights(planner: Planner) -> list[Strategy]:
+    require_sampling(planner.posterior)
+    (base, suspect), dimension = _base(planner), len(planner.posterior.start)
+    if suspect is not None:
+        # It pays to integrate latent variables out even if they form no funnel.
+        count = len(suspect.funnel.is_scale)
+        if suspect.is_open or dimension > max(_EASY_DIMENSION, 2 * count):
+            base, dimension = base._replace(funnel=suspect.funnel), count
+    return [_on_rung(base, rung) for rung in (_USUAL, _DEAR) if dimension <= _MAX_DIMENSION]
+
+
+def _on_rung(base: Strategy, rung: Rung) -> Strategy:
+    more = math.ceil(max(_USUAL_TARGET / base.target_error, 1) ** 2)
+    rung = rung._replace(max_rounds=more * rung.max_rounds, goal=_AIM * base.target_error)
+    return base._replace(rung=rung, num_prior_draws=max(rung.num_starts, 128))
+
+
+def _by_bridges(planner: Planner) -> list[Strategy]:
+    """Each does about four times the work of the one below."""
+    (base, suspect), dimension = _base(planner), len(planner.posterior.start)
+    has_neck = suspect is not None and (suspect.is_open or suspect.share_missed > LEAST_IN_A_NECK)
+    if has_neck or dimension > _MAX_DIMENSION:
+        return []
+    base = base._replace(symmetries=planner.symmetries(base))
+    is_easy, target, rungs = dimension <= _EASY_DIMENSION, base.target_error, []
+    for number in range(3):
         # The variance of a log weight is at best about a third.
-        count = 192 << max(round(math.log2(scale**0.5 / 3 / target**2 / 192)), 0) + (not is_easy)
-        proposals = Proposals(
-            count, 4 * count, _AIM * target, worth=2.0 if self.has_draws else 16.0
-        )
-        starts = self.num_starts * 2**number
-        effort = Effort(starts, 4 * starts, 30 * (1 + number), min(starts // 4, 4 * 2**number))
-        strategy = base._replace(
-            search=(effort,) * bool(starts),
-            proposals=proposals,
+        count = 192 << max(round(math.log2(2**number / 3 / target**2 / 192)), 0) + (not is_easy)
+        starts = 32 * 2**number
+        effort = Effort(starts, 4 * starts, 30 * (1 + number), 4 * 2**number)
+        rung = base._replace(
+            search=(effort,) * planner.can_climb(),
+            family=MixtureFamily(max(4**number * (1 + is_easy) // 2, 1)),
+            proposals=Proposals(count, 4 * count, _AIM * target, worth=2.0),
             num_audited=max(count // 6, 64),
             num_prior_draws=64 * 2**number,
         )
-        if base.funnel is not None:
-            funnel = base.funnel._replace(
-                goal=target / 3, size=64 * 2**number, max_gradients=50_000 * scale
-            )
-            strategy = strategy._replace(funnel=funnel)
-        elif self.has_draws:
-            return strategy._replace(family=MixtureFamily(max(scale * (1 + is_easy) // 2, 1)))
-        num_particles = 16 * scale
-        if number or not is_easy:
-            sizes = Sizes(num_particles, number, 2, 4 if is_easy else 8, 1, 1, 1 + number, 0.5)
-        else:
-            sizes = Sizes(num_particles, 0, 2, 8, 1, 0, 1, 0.5)
-        return strategy._replace(tempering=Tempering(sizes))
-
-
-def cheapest_rung(
-    key: Array, pilots: Sequence[Posterior], options: Options, mends_tails: bool
-) -> tuple[Ladder, int] | None:
-    """Return None if no rung meets the target on most pilots, or if options rule them out."""
-    has_budget = options.num_proposals or options.max_proposals or options.anneal
-    if has_budget or (ladder := _ladder(key, pilots, options)) is None:
-        return None
-    trials = [pilots[number % len(pilots)] for number in range(max(len(pilots), _FEWEST_TRIALS))]
-    for number in range(NUM_RUNGS):
-        strategy, misses = ladder.rung(number), 0
-        for trial, pilot in enumerate(trials):
-            planner = Planner(folded_in(key, trial), pilot, options)
-            misses += not _meets_target(planner, strategy, mends_tails)
-            if misses > (1 - _LEAST_SHARE_MET) * len(trials):
-                break
-        else:
-            return ladder, number
-    return None
-
-
-def _meets_target(planner: Planner, strategy: Strategy, mends_tails: bool) -> bool:
-    try:
-        attempt = planner.attempt(strategy)
-    except ValueError:  # so few particles may all start outside the support
-        return False
-    if mends_tails and attempt.found.get("tail_index", np.inf) < SLOW_TAIL:
-        return True
-    return not attempt.faults() and attempt.error <= strategy.target_error
-
-
-def _ladder(key: Array, pilots: Sequence[Posterior], options: Options) -> Ladder | None:
-    planner, has_draws = (
-        Planner(key, pilots[0], options, for_others=True),
-        pilots[0].draws is not None,
-    )
-    if not has_draws:
-        require_sampling(pilots[0])
-    planner.drop_noise()
-    base = planner.blank_strategy()._replace(target_error=float(options.target_error))
-    dimension = len(pilots[0].start)
-    suspect = planner.suspect if planner.limits.may_follow_up and planner.has_gradient else None
-    if suspect is not None and suspect.has_one_mode:
-        # With no draws, it pays to integrate latent variables out even if they form no funnel.
-        count = len(suspect.funnel.is_scale)
-        pays = not has_draws and dimension > max(_EASY_DIMENSION, 2 * count)
-        if pays or suspect.is_open or (has_draws and suspect.share_missed > LEAST_IN_A_NECK):
-            base, dimension, has_draws = base._replace(funnel=suspect.funnel), count, False
-    if dimension > _MAX_DIMENSION:
-        return None
-    ladder = Ladder(base, dimension, 0, has_draws)
-    if base.funnel is None:
-        ladder = ladder._replace(base=base._replace(symmetries=planner.symmetries(ladder.rung(1))))
-    if not planner.can_climb():
-        return ladder
-    rarest = min(_rarest_share(Planner(key, pilot, options), ladder) for pilot in pilots)
-    count = 16 if rarest == 1 else max(32, 1 << math.ceil(math.log2(_HITS_A_PEAK / rarest)))
-    return ladder._replace(num_starts=count) if count <= _SCOUTING_STARTS else None
-
-
-def _rarest_share(planner: Planner, ladder: Ladder) -> Any:
-    """Return the least share of many climbs that reach a peak with mass, or 1 for one peak."""
-    starts = _SCOUTING_STARTS // (1 if ladder.base.funnel is None else 4)
-    strategy = ladder.rung(0)._replace(search=(Effort(starts, 8 * starts, 60, 16),))
-    try:
-        peaks = planner.survey(strategy).searches[0].peaks
-    except ValueError:
-        return 1
-    assert peaks is not None
-    if np.isfinite(peaks.log_masses).sum() < 2:
-        return 1
-    return min(peaks.hits[peaks.log_masses > peaks.log_masses.max() - 5].min() / starts, 0.5)
+        rungs.append(rung)
+    return rungs

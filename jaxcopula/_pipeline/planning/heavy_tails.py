@@ -7,7 +7,6 @@ from jaxcopula._model.posterior import Posterior
 from jaxcopula._model.sinh import with_light_tails
 from jaxcopula._pipeline.strategy import Strategy
 from jaxcopula._pipeline.survey import rows_from_prior
-from jaxcopula._runtime import loops
 
 _NUM_PRIOR_DRAWS = 64
 
@@ -19,8 +18,6 @@ def compress_tails(key: Array, posterior: Posterior, strategy: Strategy) -> Post
     """
     rows = rows_from_prior(key, posterior, _NUM_PRIOR_DRAWS)
     dimension, funnel = len(posterior.start), strategy.funnel
-    if rows is None:
-        rows = loops.arrays_for(posterior).asarray(posterior.draws).reshape(-1, dimension)
     chosen = np.full(dimension, funnel is None)
     if funnel is not None:
         chosen[np.asarray(funnel.hierarchy.shared)] = np.isinf(funnel.limits).all(axis=0)

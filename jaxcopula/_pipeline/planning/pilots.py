@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from jax import Array
 
 from jaxcopula._model.posterior import Posterior
-from jaxcopula._pipeline.planning.economy import NUM_RUNGS, cheapest_rung
+from jaxcopula._pipeline.planning.economy import ladder
 from jaxcopula._pipeline.planning.planner import Planner
 from jaxcopula._pipeline.planning.remedies import best_attempt
 from jaxcopula._pipeline.strategy import Options, Strategy
@@ -14,17 +14,11 @@ from jaxcopula._runtime.random import folded_in
 
 
 def plan_on_pilots(
-    key: Array, pilots: Sequence[Posterior], options: Options, mends_tails: bool = False
+    key: Array, pilots: Sequence[Posterior], options: Options, is_few: bool = False
 ) -> list[Strategy]:
-    """Return the strategy, and then any dearer one for the data sets on which it falls short.
-
-    If the caller `mends_tails` by a pass of its own, a pilot with a heavy tail rules nothing out.
-    """
-    has_target = options.target_error is not None
-    if has_target and (found := cheapest_rung(key, pilots, options, mends_tails)):
-        ladder, number = found
-        return [ladder.rung(higher) for higher in range(number, min(number + 2, NUM_RUNGS))]
-    return [_precise_strategy(key, pilots, options)]
+    """Return the strategy, and then any dearer ones for the data sets on which it falls short."""
+    cheap = [] if options.target_error is None else ladder(key, pilots, options, is_few)
+    return cheap or [_precise_strategy(key, pilots, options)]
 
 
 def _precise_strategy(key: Array, pilots: Sequence[Posterior], options: Options) -> Strategy:

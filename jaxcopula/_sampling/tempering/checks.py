@@ -13,7 +13,6 @@ from jaxcopula._sampling.tempering.smc import NUM_RUNS, Population
 
 _MOST_SPREAD = 1.0  # of the runs' log evidences
 _MOST_STANDARD_ERRORS, _SLACK = 5.0, 0.25  # four runs give only a rough standard error
-HEAVIEST_TAIL = 2.5  # of a variance that is infinite, or nearly
 
 EMPTY_START = Check(
     "empty_start",
@@ -44,12 +43,6 @@ SMC_FELL_SHORT = Check(
     "includes that mass, from the peaks that climbing found.",
     Severity.NOTE,
 )
-HEAVY_TAIL = Check(
-    "heavy_tail",
-    "The posterior has a tail that falls only like a power ({tail_index:.1f}) of the distance, as "
-    "when the data leave a Cauchy prior open on one side. The few particles of this plan do not "
-    "reach along it, so the estimate may be too low. Use jc.evidence_many, or no plan.",
-)
 TEMPERED = Check(
     "tempered",
     "The draws were made by tempered SMC, through {num_smc_levels} levels, and are in "
@@ -79,23 +72,17 @@ def check_runs(
     log_evidence: Array,
     std_error: Array,
     explained: Any,
-    trusted: Any = True,
 ) -> Findings:
-    """`explained` is whether the peaks of a finished search make up for what tempering lost.
-
-    Runs of a few particles are not `trusted` to measure the evidence, so they raise no flag
-    over it. Nor can they fill a heavy tail.
-    """
+    """`explained` is whether the peaks of a finished search make up for what tempering lost."""
     runs = population.log_evidences
     pooled, spread = jax.nn.logsumexp(runs) - math.log(NUM_RUNS), jnp.std(runs, ddof=1)
     error = spread / math.sqrt(NUM_RUNS)
     tolerance = _SLACK + _MOST_STANDARD_ERRORS * jnp.hypot(error, std_error)
-    scattered, gap = trusted & (spread > _MOST_SPREAD), jnp.where(trusted, pooled - log_evidence, 0)
-    index = population.tail_index
+    scattered, gap = spread > _MOST_SPREAD, pooled - log_evidence
     return (
         RUNS_DISAGREE.fires(scattered & ~explained, smc_spread=spread)
         | SMC_DISAGREES.fires((gap > tolerance) | ((gap < -tolerance) & ~explained))
         | SMC_FELL_SHORT.fires((scattered | (gap < -tolerance)) & explained)
-        | HEAVY_TAIL.fires(jnp.logical_not(trusted) & (index < HEAVIEST_TAIL), tail_index=index)
+        | Findings({"tail_index": population.tail_index})
         | TEMPERED.fires(jnp.bool_(True), smc_log_evidence=pooled, smc_error=error)
     )

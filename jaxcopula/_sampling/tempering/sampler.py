@@ -80,9 +80,7 @@ class Tempering(NamedTuple):
         if chains is not None:
             chains_fit = _fit_chains(folded_in(key, 1), target, xp.asarray(chains))
             seeds, spent = [chains_fit, *seeds], _CHAIN_ROWS_FITTED
-        if seeds and not self.sizes.is_thorough:
-            mixture = _joined(mixture, _joined(*seeds))
-        elif seeds:
+        if seeds:
             settled, cost = fit_seeds(
                 folded_in(key, 2), target, population, _joined(*seeds), self.sizes
             )

@@ -22,6 +22,7 @@ from jaxcopula._structure.probe import Sample
 
 NUM_RUNS = 4
 MAX_LEVELS = 300
+_KEPT_SHARE = 0.7  # of the effective particles, after each rise of the exponent
 _BISECTIONS = 16
 _MAX_DENSE_DIMENSION = 256
 
@@ -36,16 +37,10 @@ class Sizes(NamedTuple):
     num_jumps: int = 2  # before each snapshot
     num_moves: int = 1  # Hamiltonian ones, before each snapshot
     moves_a_level: int | None = None  # by default, the root of the dimension and at least three
-    kept_share: float = 0.7  # of the effective particles, after each rise of the exponent
 
     @property
     def num_draws(self) -> int:
         return NUM_RUNS * self.num_particles * self.num_snapshots
-
-    @property
-    def is_thorough(self) -> bool:
-        """Whether there are particles enough to learn each peak's shape, and a rough evidence."""
-        return self.moves_a_level is None
 
 
 class Population(NamedTuple):
@@ -65,7 +60,7 @@ class Population(NamedTuple):
 def temper(key: Array, target: Target, reference: Reference, sizes: Sizes) -> Population:
     dimension, dtype = len(reference.centre), reference.centre.dtype
     key, noise = fresh_noise(key, (NUM_RUNS, sizes.num_particles, dimension), dtype)
-    kernel, points = _begin(noise, reference, sizes.is_thorough)
+    kernel, points = _begin(noise, reference)
     num_moves = sizes.moves_a_level or max(3, round(math.sqrt(dimension)))
 
     def unfinished(state: Population) -> Array:
@@ -75,9 +70,7 @@ def temper(key: Array, target: Target, reference: Reference, sizes: Sizes) -> Po
 
         def level(state: Population) -> Population:
             advance(1)
-            return moved(
-                target, crossed(target, _reweighted(state, sizes.kept_share), sizes), num_moves
-            )
+            return moved(target, crossed(target, _reweighted(state), sizes), num_moves)
 
         state = loops.repeat_while(unfinished, level, populate(key, target, kernel, points))
     xp = loops.arrays_for(state)
@@ -129,11 +122,11 @@ def fresh_noise(key: Array, shape: tuple[int, ...], dtype: Any) -> tuple[Array, 
     return later, noise.reshape(*shape[:2], -1)
 
 
-@interpretable(static_argnames="is_thorough")
-def _begin(noise: Array, reference: Reference, is_thorough: bool) -> tuple[Kernel, Array]:
+@interpretable
+def _begin(noise: Array, reference: Reference) -> tuple[Kernel, Array]:
     dimension, zero = len(reference.centre), jnp.zeros((), reference.centre.dtype)
     # Enough stretches to give one to each seed of a mixture.
-    num_stretches = min(128 if dimension <= 16 else 32, noise.shape[1] // 4) if is_thorough else 1
+    num_stretches = min(128 if dimension <= 16 else 32, noise.shape[1] // 4)
     is_dense = dimension <= _MAX_DENSE_DIMENSION
     shape = (num_stretches, dimension, dimension) if is_dense else (1, 1, dimension)
     colourings = jnp.zeros(shape, zero.dtype)
@@ -154,7 +147,7 @@ def _is_unfinished(exponent: Array, num_levels: Array, log_evidences: Array) -> 
 
 
 @interpretable
-def _reweighted(state: Population, kept_share: float) -> Population:
+def _reweighted(state: Population) -> Population:
     """Raise the exponent as far as the particles can follow, and resample each run."""
     from blackjax.smc import resampling  # slow to import
 
@@ -162,7 +155,7 @@ def _reweighted(state: Population, kept_share: float) -> Population:
     ratios = particles.log_densities - kernel.reference.log_prob_and_slope(particles.points)[0]
     ratios = jnp.where(jnp.isfinite(ratios), ratios, -jnp.inf)
     best = jnp.max(ratios, axis=1, keepdims=True)
-    rise = _largest_rise(ratios - best, kernel.exponent, kept_share)
+    rise = _largest_rise(ratios - best, kernel.exponent)
     weights = jnp.exp(rise * (ratios - best))
     gains = rise * best[:, 0] + jnp.log(jnp.mean(weights, axis=1))
 
@@ -183,7 +176,7 @@ def _reweighted(state: Population, kept_share: float) -> Population:
     )
 
 
-def _largest_rise(ratios: Array, exponent: Array, kept_share: float) -> Array:
+def _largest_rise(ratios: Array, exponent: Array) -> Array:
     """By bisection of its logarithm: under a vague prior the first may be as small as 1e-30."""
     # Particles that are outside the support, or as good as, are lost at any rise.
     alive = jnp.sum(ratios > -1e30, axis=1)
@@ -191,7 +184,7 @@ def _largest_rise(ratios: Array, exponent: Array, kept_share: float) -> Array:
     def is_gentle(rise: Array) -> Array:
         weights = jnp.exp(rise * ratios)
         sizes = jnp.sum(weights, axis=1) ** 2 / jnp.sum(weights**2, axis=1)
-        return jnp.mean(sizes / alive) >= kept_share
+        return jnp.mean(sizes / alive) >= _KEPT_SHARE
 
     def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2

@@ -9,8 +9,7 @@ from jaxcopula._model.target import Target, evaluate_rows
 from jaxcopula._runtime import loops
 from jaxcopula._sampling.tempering.reference import Reference
 
-# A light tail has an index of tens or hundreds. Below this one, a few particles miss some of it.
-SLOW_TAIL = 8.0
+HEAVIEST_TAIL = 2.5  # of a variance that is infinite, or nearly; a light one has tens or hundreds
 _FACTOR, _LIGHTEST = 64.0, 100.0
 _NUM_ENDS = 16  # particles that are at an end of some coordinate, or next to it
 NUM_TAIL_POINTS = 3 * _NUM_ENDS

@@ -9,6 +9,7 @@ from scipy import special
 
 from jaxcopula._model.target import Target, evaluate_rows
 from jaxcopula._runtime import loops
+from jaxcopula._runtime.checks import Check
 from jaxcopula._structure.modes.peaks import FAR_FROM_THE_DRAWS, Peaks
 from jaxcopula._structure.modes.search import Search
 
@@ -22,6 +23,13 @@ _DEEPEST_RIVAL = 12.0  # nats of mass below the heaviest peak
 _DEEPEST_COUNTED = 100.0  # far below, climbs stall on rounding
 _FEWEST_IF_RUGGED = 3
 _NUM_WEIGHED, _NUM_DIRECTIONS = 4, 4
+
+UNFINISHED_SEARCH = Check(
+    "unfinished_search",
+    "The search for modes was still meeting new ones when its budget ended, so others may hide and "
+    "the estimate may be too low. A plain call with search=True looks hardest. Beyond that, narrow "
+    "the prior, or pass a grid over the parameter that has many peaks as starts.",
+)
 
 LogRatio = Callable[[Any], Any]  # points -> log f - log q - log Z
 

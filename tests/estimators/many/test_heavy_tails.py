@@ -34,11 +34,9 @@ def truth(y):
 
 
 @pytest.mark.parametrize("batch_size", [None, pytest.param(6, marks=pytest.mark.slow)])
-def test_they_get_a_pass_of_their_own_and_the_others_do_not(batch_size):
-    found = jc.evidence_many(KEY, build, DATA, batch_size=batch_size)
+def test_they_are_right_without_a_plain_call(batch_size):
+    found = jc.evidence_many(KEY, build, DATA, batch_size=batch_size, max_plain_calls=0)
     assert_all_right(found, list(map(truth, DATA)))
-    assert (found.diagnostics["num_passes"][:4] > 1).all()
-    assert (found.diagnostics["num_passes"][4:] == 1).all()
 
 
 @pytest.mark.slow
@@ -46,9 +44,3 @@ def test_a_plain_call_follows_them_too():
     result = jc.evidence(KEY, build(DATA[0]))
     assert_right(result, truth(DATA[0]))
     assert result.std_error < 0.002
-
-
-def test_a_cheap_plan_flags_them():
-    plan = jc.plan(KEY, build(MIXED), target_error=0.03)
-    with pytest.warns(jc.EvidenceWarning, match="falls only like a power"):
-        assert not jc.evidence(KEY, build(DATA[0]), plan=plan).reliable

@@ -92,12 +92,13 @@ def test_without_a_mask_the_warning_shows_how_to_take_one():
 def test_a_data_set_unlike_the_pilots_gets_a_dearer_pass():
     def peaks(x, count):
         """A normal, times waves whose mean is 1 to within exp(-count ** 2 / 2)."""
-        return norm.logpdf(x) + jnp.where(count > 0, 4 * jnp.cos(count * x) - np.log(np.i0(4)), 0)
+        waves = 400 * jnp.cos(count * x) - np.log(np.i0(400))
+        return norm.logpdf(x) + jnp.where(count > 0, waves, 0)
 
     def build(count):
         return jc.from_logdensity(peaks, 0.1, (count,), prior_sampler=jax.random.normal)
 
-    counts = np.where(np.arange(16) == 2, 60.0, 0.0)
+    counts = np.where(np.arange(16) == 2, 10.0, 0.0)
     found = jc.evidence_many(KEY, build, counts)
     assert_all_right(found, np.zeros(16))
     assert found.diagnostics["num_passes"][2] > 1 == np.median(found.diagnostics["num_passes"])
