@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcopula._model.target import DerivedTarget, Target, evaluate_rows, is_on_host
 from jaxcopula._runtime import loops
-from jaxcopula._runtime.staging import pytree_dataclass, static_field
+from jaxcopula._runtime.staging import is_concrete, pytree_dataclass, static_field
 
 _ROWS_AT_ONCE = 64
 
@@ -23,7 +23,7 @@ class Differenced(DerivedTarget):
     def evaluate(self, rows: Any, with_gradients: bool) -> tuple[Any, Any]:
         if not with_gradients:
             return evaluate_rows(self.whole, rows, False)
-        if is_on_host(self.whole):  # where padding would be paid for, and saves no compilation
+        if is_on_host(self.whole) and is_concrete(rows):  # padding would only cost evaluations
             chunks = np.array_split(np.asarray(rows), -(-len(rows) // _ROWS_AT_ONCE))
             values, slopes = zip(*(_with_slopes(self, x) for x in chunks), strict=True)
             return np.concatenate(values), np.concatenate(slopes)
