@@ -77,9 +77,9 @@ def ask(mixture: Mixture, shifts: Array) -> Array:
         -1, dimension + 1
     )
     inside = 1 - jnp.finfo(dtype).eps
-    scales = np.exp(_LOG_SCALES / dimension**0.5).astype(dtype)
     normals = math.sqrt(2) * jax.lax.erf_inv((2 * uniforms[:, 1:] - 1) * inside)
-    normals *= np.tile(_spread_out(scales), len(shifts))[:, None]
+    # A run of Sobol's points is itself even, so each scale takes a run.
+    normals *= np.tile(np.repeat(_scales(mixture), _PAIRS), len(shifts))[:, None]
     owners = jnp.sum(uniforms[:, :1] > jnp.cumsum(mixture.shares)[:-1], axis=1)
     offsets = jnp.sum(mixture.factors[owners] * normals[:, None], axis=2)
     points = mixture.means[owners, None] + jnp.stack([offsets, -offsets], axis=1)
@@ -89,8 +89,7 @@ def ask(mixture: Mixture, shifts: Array) -> Array:
 def log_terms(mixture: Mixture, points: Array) -> Array:
     """Return the log density of each of the mixture's terms, by (component, point)."""
     dimension, dtype = mixture.means.shape[1], mixture.means.dtype
-    scales = np.exp(_LOG_SCALES / dimension**0.5).astype(dtype)
-    factors, whitenings = mixture.factors, mixture.whitenings
+    scales, factors, whitenings = _scales(mixture), mixture.factors, mixture.whitenings
     squares = jnp.sum(((points - mixture.means[:, None]) @ whitenings.swapaxes(1, 2)) ** 2, axis=2)
     constants = np.log(_PAIRS / _PAIRS.sum()) - dimension * np.log(scales * math.sqrt(2 * math.pi))
     radial = jax.nn.logsumexp(
@@ -172,6 +171,5 @@ def _sobol(dimension: int) -> np.ndarray:
     return qmc.Sobol(dimension, rng=0).random(BLOCK // 2)
 
 
-def _spread_out(scales: np.ndarray) -> np.ndarray:
-    """A run of Sobol's points is itself even, so each scale takes a run."""
-    return np.repeat(scales, _PAIRS)
+def _scales(mixture: Mixture) -> np.ndarray:
+    return np.exp(_LOG_SCALES / mixture.means.shape[1] ** 0.5).astype(mixture.means.dtype)

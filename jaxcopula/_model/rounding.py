@@ -21,6 +21,7 @@ from jaxcopula._model.target import Target, is_on_host
 from jaxcopula._runtime import loops
 from jaxcopula._runtime.batching import LAPACK
 from jaxcopula._runtime.jaxprs import Step, every_step
+from jaxcopula._runtime.precision import is_real
 from jaxcopula._runtime.staging import UNOPTIMISED, quickly_compiled
 from jaxcopula._runtime.tracing.rewriting import CALLS, as_usual, body_of, run_with
 from jaxcopula._runtime.tracing.sources import ROUNDINGS
@@ -89,7 +90,7 @@ class _Disturber:
             parameters = {name: self._inside(x) for name, x in step.equation.params.items()}
             return as_usual(Step(step.equation.replace(params=parameters), ()), inputs)
         # All runs take the first one's decisions, or a count of 3 would cease to be whole.
-        is_decision = not any(_is_real(output.aval) for output in step.equation.outvars)
+        is_decision = not any(is_real(output.aval) for output in step.equation.outvars)
         if is_decision or step.name in (*ROUNDINGS, "rem"):
             inputs = list(map(_of_first_run, inputs))
         if step.name == "convert_element_type":
@@ -100,7 +101,7 @@ class _Disturber:
         return list(map(self.moved, outputs)) if step.name in _INEXACT else outputs
 
     def moved(self, value: Any) -> Any:
-        if not _is_real(jax.typeof(value)):
+        if not is_real(jax.typeof(value)):
             return value
         value, run = jnp.asarray(value), jax.lax.axis_index(_RUNS).astype(np.uint32)
         bits = jax.lax.bitcast_convert_type(_of_first_run(value).astype(np.float32), np.uint32)
@@ -122,11 +123,7 @@ class _Disturber:
         return jax.make_jaxpr(lambda *inputs: run_with(self, parameter, inputs))(*kinds)
 
 
-def _is_real(kind: Any) -> bool:
-    return hasattr(kind, "dtype") and jnp.issubdtype(kind.dtype, jnp.floating)
-
-
 def _of_first_run(value: Any) -> Any:
-    if not _is_real(jax.typeof(value)):
+    if not is_real(jax.typeof(value)):
         return value
     return jax.lax.psum(jnp.where(jax.lax.axis_index(_RUNS) == 0, value, 0), _RUNS)

@@ -21,6 +21,11 @@ def is_wide() -> bool:
     return working_dtype() == np.float64
 
 
+def is_real(value: Any) -> bool:
+    """Say whether an array, or the type of one, holds floating-point numbers."""
+    return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jnp.floating)
+
+
 def in_working_dtype(tree: Tree) -> Tree:
     dtype = working_dtype()
     return jax.tree.map(lambda leaf: leaf if leaf.dtype == dtype else leaf.astype(dtype), tree)

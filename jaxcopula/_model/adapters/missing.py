@@ -18,6 +18,7 @@ from jaxcopula._model.target import Target
 from jaxcopula._runtime.checks import Check, Findings, Severity
 from jaxcopula._runtime.eager import at_once
 from jaxcopula._runtime.jaxprs import Step, every_step
+from jaxcopula._runtime.precision import is_real
 from jaxcopula._runtime.staging import UNOPTIMISED, is_concrete, quickly_compiled
 from jaxcopula._runtime.tracing.frozen import Frozen, freeze
 from jaxcopula._runtime.tracing.numbers import with_numbers_as_data
@@ -70,9 +71,9 @@ def _may_meet_nan(density: Frozen) -> bool:
     """Most models plainly cannot, and so nothing is compiled for them."""
     jaxpr = density.computation.jaxpr
     literals = [x.val for step in jaxpr.eqns for x in step.invars if isinstance(x, Literal)]
-    if any(not is_concrete(x) or np.isnan(x).any() for x in filter(_is_real, density.captured)):
+    if any(not is_concrete(x) or np.isnan(x).any() for x in filter(is_real, density.captured)):
         return True
-    if any(np.isnan(x).any() for x in literals if isinstance(x, float) or _is_real(x)):
+    if any(np.isnan(x).any() for x in literals if isinstance(x, float) or is_real(x)):
         return True
     data, parameters = 1, 2
     marks = [parameters if is_input else data for is_input in density.input_mask]
@@ -104,11 +105,7 @@ def _reached(program: Frozen, point: Sites) -> Sites:
 
 def _filled(value: Any) -> Any:
     """Put another of an array's entries in place of each NaN, since that is a valid value."""
-    if not _is_real(value):
+    if not is_real(value):
         return value
     other = jnp.nanmax(value, initial=-jnp.inf)
     return jnp.where(jnp.isnan(value), jnp.where(jnp.isfinite(other), other, 1), value)
-
-
-def _is_real(value: Any) -> bool:
-    return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jnp.floating)

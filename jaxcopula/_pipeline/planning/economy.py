@@ -48,9 +48,9 @@ def ladder(
 
     For data sets that are few, a leaner first rung would not repay its compiling.
     """
-    planner = Planner(key, pilots[0], options, for_others=True)
     if options.num_proposals or options.max_proposals or options.anneal:
         return []
+    planner = Planner(key, pilots[0], options, for_others=True)
     rungs = _by_weights(planner) if pilots[0].draws is None else _by_bridges(planner)
     trials = [pilots[number % len(pilots)] for number in range(max(len(pilots), _FEWEST_TRIALS))]
     for place, strategy in enumerate(rungs):
