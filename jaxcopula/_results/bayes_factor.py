@@ -4,12 +4,14 @@ import math
 import numbers
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcopula._model.observations import differ
 from jaxcopula._results.evidence import NOT_FINITE, Evidence
+from jaxcopula._results.labels import Labels, matching_order
 from jaxcopula._results.tables import bullets, exponential, html_table, with_error
 from jaxcopula._runtime.checks import Check, Findings, Severity, warn
 from jaxcopula._runtime.staging import is_concrete, pytree_dataclass
@@ -51,12 +53,14 @@ class BayesFactor:
         log_bayes_factor: Its natural logarithm, positive if the data favour the first model.
         std_error: The Monte Carlo standard error of the logarithm, or NaN if either is unknown.
         reliable: False if either evidence is doubtful, or the two are not comparable.
+        labels: For batches with labels, those of the data sets, in the first model's order.
     """
 
     log_bayes_factor: Array
     std_error: Array
     reliable: Array
     findings: Findings
+    labels: Labels | None = None
 
     @property
     def bayes_factor(self) -> Array:
@@ -97,21 +101,37 @@ def bayes_factor(numerator: Evidence | float, denominator: Evidence | float) -> 
     """The Bayes factor in favour of the first model, with its Monte Carlo error.
 
     The two errors are taken to be independent, so estimate each evidence with its own key. It
-    works under `jit` and `vmap`, and on batches of results. Either model may be a known log
-    evidence, as a plain number.
+    works under `jit` and `vmap`, and on batches of results, which are matched by their labels if
+    both have them. Either model may be a known log evidence, as a plain number.
 
     Warns:
         EvidenceWarning: A result is unreliable, the models saw different data, or the error
             could change which model is favoured.
     """
-    value, error, findings = pair_findings(
-        as_evidence(numerator, "The numerator"), as_evidence(denominator, "The denominator")
-    )
+    first = as_evidence(numerator, "The numerator")
+    second = _in_order_of(first, as_evidence(denominator, "The denominator"))
+    value, error, findings = pair_findings(first, second)
     if is_concrete(findings) and (
         messages := _anywhere(findings).messages((), Severity.DOUBTFUL, Severity.CAUTION)
     ):
         warn("bayes_factor: " + "\n".join(messages))
-    return BayesFactor(value, error, findings.is_reliable(), findings)
+    labels = (x.labels for x in (first, second) if np.shape(x.reliable) == value.shape)
+    return BayesFactor(
+        value, error, findings.is_reliable(), findings, next(filter(None, labels), None)
+    )
+
+
+def _in_order_of(first: Evidence, second: Evidence) -> Evidence:
+    """Inside `jit` the order of the labels cannot be read, so they must be the same ones."""
+    one, other = first.labels, second.labels
+    if one is None or other is None or not np.ndim(one.codes) == np.ndim(other.codes) == 1:
+        return second
+    if is_concrete((one, other)):
+        order = matching_order(one.texts(), other.texts(), "The two batches")
+        return jax.tree.map(lambda leaf: leaf[order], second)
+    if one.values != other.values:
+        raise ValueError("The two batches have different labels. Compare them outside jit.")
+    return second
 
 
 def pair_findings(numerator: Evidence, denominator: Evidence) -> tuple[Any, Any, Findings]:

@@ -1,20 +1,35 @@
 """The output of every estimator, and the host layer that announces its faults."""
 
 import dataclasses
-from typing import Any
+import functools
+from typing import TYPE_CHECKING, Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcopula._model.coordinates import as_positions
+from jaxcopula._model.coordinates import Coordinates, as_positions
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._model.rounding import rounding_error
 from jaxcopula._proposals.base import Density
 from jaxcopula._results.approximation import Approximation
+from jaxcopula._results.frames import as_csv, evidence_frame, summary_frame
+from jaxcopula._results.labels import Labels
+from jaxcopula._results.margins import ByName, margins_of
 from jaxcopula._results.text import describe
 from jaxcopula._runtime.checks import Check, Findings, Severity, raise_if_unusable, warn
-from jaxcopula._runtime.staging import interpretable, is_concrete, pytree_dataclass, static_field
+from jaxcopula._runtime.settings import usual_settings
+from jaxcopula._runtime.staging import (
+    interpretable,
+    is_concrete,
+    is_eager,
+    pytree_dataclass,
+    static_field,
+)
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 NOT_FINITE = Check(
     "not_finite",
@@ -29,6 +44,7 @@ COARSE_DTYPE = Check(
     "that is so already, centre the data, or rewrite the terms that cancel.",
 )
 _MAX_ROUNDING_ERROR = 0.05
+_MOST_SUMMARISED = 2**14  # draws
 EVIDENCE_SCOPE = "jaxcopula_evidence"  # names its operations in a trace, and in a profile
 
 
@@ -49,7 +65,12 @@ class Evidence:
         method: The name of the estimator.
         draws: The posterior draws that `evidence` made, if it was given none, or they lacked a mode
             or a funnel's neck: a position whose leaves have the shape (run, draw, ...).
-            Otherwise None. They are not saved to a file.
+            Otherwise None. From `evidence_many`, the `num_draws` that were asked for, in the shape
+            (data set, draw, ...). They are not saved to a file.
+        given_draws: The posterior's own flat draws, which `evidence` refers to for `summary` if it
+            made none, except inside `jit` and `vmap`.
+        margins: The numbers of `summary` by parameter, in a result of `evidence_many` or `load`.
+        labels: The data sets' labels, if `evidence_many` was given any. Iterate over it.
     """
 
     log_evidence: Array
@@ -62,6 +83,9 @@ class Evidence:
     checks: tuple[Check, ...] = static_field()
     parameter_names: tuple[str, ...] = static_field()
     draws: Any = None
+    given_draws: Array | None = None
+    margins: ByName | None = None
+    labels: Labels | None = None
 
     @property
     def messages(self) -> list[str]:
@@ -72,8 +96,64 @@ class Evidence:
             )
         return Findings(self.diagnostics, self.checks).messages(self.parameter_names)
 
+    def to_dataframe(self) -> "DataFrame":
+        """Return a row for each data set, by label, with its log evidence, error and verdict."""
+        return evidence_frame(self)
+
+    def summary(self) -> "DataFrame":
+        """Return a row for each parameter, or in a batch for each data set and parameter.
+
+        It has the posterior's mean, deviation and three quantiles on the user's scale, and the
+        Monte Carlo standard error of each. They are of the draws that `evidence` made, or else of
+        those that it was given. An error means little where the moment does not exist.
+
+        Raises:
+            ValueError: The result has neither draws nor a stored summary.
+
+        Warns:
+            EvidenceWarning: Some data sets have no summary, or their draws do not weigh symmetric
+                copies or separate modes as the posterior does.
+        """
+        if not is_concrete(self):
+            raise TypeError("summary builds a table on the host. Call it outside jit and vmap.")
+        if (margins := find_margins(self)) is None:
+            raise ValueError(
+                "This result has no draws to summarise. It is from a file or a checkpoint that "
+                "kept no summary, from an estimator other than jc.evidence, or from inside jit or "
+                "vmap, where your draws are not kept. Call jc.evidence or jc.evidence_many again."
+            )
+        return summary_frame(self, margins)
+
+    def to_csv(self, *, summary: bool = False) -> str:
+        """Return either table as CSV text, in which no label can act as a spreadsheet formula."""
+        return as_csv(self.summary() if summary else self.to_dataframe())
+
     def __repr__(self) -> str:
         return describe(self)
+
+
+def draws_of(result: Evidence) -> tuple[object, Coordinates | None] | None:
+    """Return the draws that stand for the posterior, with their coordinates if they are flat."""
+    if result.draws is not None:
+        return result.draws, None
+    if result.given_draws is None or result.approximation is None:
+        return None
+    return result.given_draws, result.approximation.coordinates
+
+
+@usual_settings()
+def find_margins(result: Evidence, most: int = _MOST_SUMMARISED) -> ByName | None:
+    """Return the stored margins, or those of at most so many draws, or None if it has neither."""
+    if result.margins is not None:
+        return result.margins
+    if (source := draws_of(result)) is None:
+        is_point = not result.parameter_names and "rounding_error" in result.diagnostics
+        return {} if is_point else None
+    summarise = functools.partial(margins_of, most=most)
+    for _ in range(np.ndim(result.log_evidence)):
+        summarise = jax.vmap(summarise)
+    unknown = np.full(np.shape(result.log_evidence), np.inf)
+    return summarise(*source, result.diagnostics.get("effective_draws", unknown))
 
 
 def conclude(
@@ -92,6 +172,8 @@ def conclude(
 
     Rounding is measured at the `draws` that it made, or else at `points` or the posterior's draws.
     """
+    # Inside `jit` they would be one more output, for each member of a batch.
+    keeps_given = method == "evidence" and points is None and is_eager(log_evidence)
     points = next(x for x in (draws, points, posterior.draws) if x is not None)
     result = announce(
         method,
@@ -105,7 +187,7 @@ def conclude(
         rounding_error(posterior.target, points, is_suspect=draws is not None),
     )
     if draws is None:
-        return result
+        return dataclasses.replace(result, given_draws=points) if keeps_given else result
     return dataclasses.replace(result, draws=as_positions(posterior.coordinates, draws))
 
 

@@ -147,7 +147,7 @@ def compare_group(
         results: An `Evidence`, or a log evidence as a plain number, for each subject and model.
             They may be a dict by model of batches, lists or arrays over the subjects; a list, or a
             dict by subject, of dicts by model; or a batch, array or DataFrame of shape
-            (subjects, models).
+            (subjects, models). Subjects that have labels are matched by them.
         names: The models' names, if `results` has none. By default, their indices.
         subjects: The subjects' labels, in the same way.
         prior_counts: The parameters of the Dirichlet prior of the frequencies: one number for all

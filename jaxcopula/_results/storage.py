@@ -1,5 +1,6 @@
 """Results as versioned JSON, so that models fitted on different days can be compared."""
 
+import dataclasses
 import json
 import os
 import string
@@ -12,13 +13,15 @@ import numpy as np
 
 from jaxcopula._results.bayes_factor import as_evidence
 from jaxcopula._results.comparison import Comparison
-from jaxcopula._results.evidence import Evidence
+from jaxcopula._results.evidence import Evidence, find_margins
+from jaxcopula._results.labels import Labels, storable
+from jaxcopula._results.margins import STATISTICS
 from jaxcopula._runtime.checks import Check, Severity
 from jaxcopula._runtime.files import write_atomically
 from jaxcopula._runtime.staging import is_concrete
 
 FORMAT = "jaxcopula.evidence"
-VERSION = 1
+VERSION = 2  # which added `margins` and `labels`
 
 # Each array of an Evidence, with the kinds of dtype that it may have.
 _ARRAYS = {"log_evidence": "f", "std_error": "f", "reliable": "b", "data_fingerprint": "iu"}
@@ -28,8 +31,8 @@ _DAMAGE = (ValueError, TypeError, LookupError, AttributeError, OverflowError, Re
 def save(path: str | os.PathLike[str], results: Evidence | Mapping[str, Evidence]) -> None:
     """Write a result, a batch of results, or a dict of named results to a JSON file.
 
-    Everything is kept but `approximation` and `draws`. The file is replaced in one step, so an
-    interrupted save leaves the old one whole.
+    Everything is kept but `approximation` and the draws, whose summary is kept in their place. The
+    file is replaced in one step, so an interrupted save leaves the old one whole.
 
     Raises:
         ValueError: `path` holds something that `load` cannot read, which is never overwritten.
@@ -74,10 +77,10 @@ def load(path: str | os.PathLike[str]) -> Any:
         document = json.loads(content)
         if document["format"] != FORMAT or type(version := document["version"]) is not int:
             raise ValueError("it has no jaxcopula format and version")
-        if version == VERSION and "results" in document:
+        _require(version >= 1, f"there is no format {version}")
+        if version <= VERSION and "results" in document:
             return {name: _decode(entry) for name, entry in document["results"].items()}
         if version <= VERSION:
-            _require(version == VERSION, f"there is no format {version}")
             return _decode(document["result"])
     except _DAMAGE as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
@@ -92,7 +95,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 def _encode(result: Any, name: str) -> dict[str, Any]:
     result = as_evidence(result, f"The result {name}")
-    return {
+    entry = {
         "method": result.method,
         **{field: _encode_array(getattr(result, field)) for field in _ARRAYS},
         "parameter_names": result.parameter_names,
@@ -102,6 +105,17 @@ def _encode(result: Any, name: str) -> dict[str, Any]:
         ],
         "diagnostics": {key: _encode_array(value) for key, value in result.diagnostics.items()},
     }
+    if (margins := find_margins(result)) is not None:
+        # A shape with a zero in it could not be read back, and has no entries to lose.
+        entry["margins"] = {name: _encode_array(x) for name, x in margins.items() if x.size}
+    if (labels := result.labels) is not None:
+        places, codes = np.unique(labels.codes, return_inverse=True)
+        entry["labels"] = {
+            "keys": labels.keys,
+            "values": [storable(labels.values[place]) for place in places],
+            "codes": _encode_array(codes.reshape(np.shape(labels.codes)).astype(np.int32)),
+        }
+    return entry
 
 
 def _encode_array(value: Any) -> dict[str, Any]:
@@ -135,9 +149,30 @@ def _decode(entry: Mapping[str, Any]) -> Evidence:
         method=method,
         checks=tuple(checks),
         parameter_names=names,
+        margins=_decode_margins(entry["margins"], batch) if "margins" in entry else None,
+        labels=_decode_labels(entry["labels"], batch) if "labels" in entry else None,
     )
     repr(jax.tree.map(lambda x: x[(0,) * len(batch)], result))  # what loads can also be printed
     return result
+
+
+def _decode_margins(entry: Mapping[str, Any], batch: tuple[int, ...]) -> dict[str, Any]:
+    margins = {name: _decode_array(x, "f") for name, x in entry.items()}
+    for x in margins.values():
+        fits = x.shape[:-1][: len(batch)] == batch and x.shape[-1:] == (len(STATISTICS),)
+        _require(fits, "the shapes of its summary disagree")
+    return margins
+
+
+def _decode_labels(entry: Mapping[str, Any], batch: tuple[int, ...]) -> Labels:
+    labels, codes = Labels.of(entry["values"], entry["keys"]), _decode_array(entry["codes"], "i")
+    hash(labels.values)  # as JAX will
+    widths = {len(x) if isinstance(x, tuple) else 1 for x in labels.values}
+    is_named = {type(x) for x in labels.keys} == {str}
+    is_named &= len(labels.keys) == 1 or widths == {len(labels.keys)}
+    is_placed = codes.shape == batch and bool(np.isin(codes, labels.codes).all())
+    _require(is_named and is_placed, "its labels do not fit its results")
+    return dataclasses.replace(labels, codes=codes)
 
 
 def _decode_array(entry: Mapping[str, Any], kinds: str) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Reading a table of evidences, subjects by models, from the forms in which users hold one."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from jaxcopula._results.bayes_factor import as_evidence
 from jaxcopula._results.comparison import unstack
 from jaxcopula._results.evidence import Evidence
+from jaxcopula._results.labels import matching_order
 from jaxcopula._results.tables import listed
 from jaxcopula._runtime.staging import is_concrete
 
@@ -51,7 +53,13 @@ def _entries(values: Any) -> tuple[list[Any] | None, list[Any]]:
     if isinstance(values, Mapping) or hasattr(values, "to_dict"):  # a pandas Series has labels too
         return [label for label, _ in values.items()], [x for _, x in values.items()]
     if isinstance(values, Evidence) and np.ndim(values.log_evidence):
-        return None, unstack(values)
+        members = unstack(dataclasses.replace(values, labels=None, margins=None, draws=None))
+        if values.labels is None:
+            return None, members
+        rows = np.reshape(np.array(values.labels.texts(), object), (len(members), -1))
+        if np.any(rows != rows[:, :1]):
+            raise ValueError(f"A row of this batch holds several subjects' results. {_FORMS}")
+        return list(rows[:, 0]), members
     if isinstance(values, list | tuple):
         return None, list(values)
     if getattr(values, "ndim", 0):
@@ -63,6 +71,10 @@ def _transposed(by_model: Mapping[Any, Any]) -> tuple[list[Any] | None, list[dic
     columns = {model: _entries(values) for model, values in by_model.items()}
     first, (labels, cells) = next(iter(columns.items()))
     for model, (own, others) in columns.items():
+        if labels is not None and own is not None:
+            whose = f"The results of {first!r} and {model!r}"
+            order = matching_order([*map(str, labels)], [*map(str, own)], whose)
+            own, others = columns[model] = labels, [others[place] for place in order]
         if len(others) != len(cells):
             raise ValueError(
                 f"The model {first!r} has {len(cells)} results and {model!r} has {len(others)}. "
@@ -70,8 +82,8 @@ def _transposed(by_model: Mapping[Any, Any]) -> tuple[list[Any] | None, list[dic
             )
         if own != labels:
             raise ValueError(
-                f"The results of {first!r} and {model!r} are not labelled alike. Give every model "
-                "the same subjects, in the same order."
+                f"The results of {first!r} and {model!r} are not labelled alike: only one has "
+                "labels. Give the other as a dict by subject, or pass labels to jc.evidence_many."
             )
     rows = zip(*(others for _, others in columns.values()), strict=True)
     return labels, [dict(zip(columns, row, strict=True)) for row in rows]

@@ -6,6 +6,7 @@ import io
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
+from types import ModuleType
 from typing import Any
 
 from rich.cells import cell_len
@@ -91,8 +92,13 @@ def csv_table(title: str, names: Sequence[Any], columns: Mapping[str, Any]) -> s
 
 def data_frame(title: str, names: Sequence[Any], columns: Mapping[str, Any]) -> Any:
     """Give the same table to pandas."""
+    pandas = import_pandas()
+    return pandas.DataFrame(columns, pandas.Index(names, name=title))
+
+
+def import_pandas() -> ModuleType:
     try:
         import pandas
     except ImportError as error:
-        raise ImportError("to_dataframe needs pandas: pip install pandas") from error
-    return pandas.DataFrame(columns, pandas.Index(names, name=title))
+        raise ImportError("A table of results needs pandas: pip install pandas") from error
+    return pandas

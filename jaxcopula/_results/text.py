@@ -11,6 +11,7 @@ from jaxcopula._runtime.staging import is_concrete
 
 LARGE_ERROR = 0.04  # above this, `evidence` anneals where it may
 HOPELESS_RHAT = 1.5  # unless the chains are this far apart, which annealing would not mend
+_SHOWN_LABELS = 4
 _COSTS = {
     "num_draws": "posterior draws",
     "num_evaluations": "density evaluations",
@@ -53,6 +54,8 @@ def describe(result: Any) -> str:
         f"  standard error  {error_text}",
         f"  verdict         {verdict if result.reliable else 'NOT RELIABLE'}",
     ]
+    if result.labels is not None:
+        lines.insert(1, f"  data set        {printable(result.labels.texts()[0])}")
     if result.method == "evidence" and result.parameter_names:
         lines.append(f"  other modes     {_search(result.diagnostics)}")
     if _could_anneal(result):
@@ -116,6 +119,10 @@ def _way_to_improve(result: Any) -> str:
     return f"for a smaller error, {remedies[largest]}"
 
 
+def _first_few(labels: list[str]) -> str:
+    return ", ".join(map(repr, labels[:_SHOWN_LABELS])) + ", ..." * (len(labels) > _SHOWN_LABELS)
+
+
 def _describe_batch(result: Any, method: str) -> str:
     reliable = np.asarray(result.reliable)
     estimates = np.array2string(np.asarray(result.log_evidence), precision=4, threshold=8)
@@ -124,5 +131,7 @@ def _describe_batch(result: Any, method: str) -> str:
         f"  log evidence    {estimates}",
         f"  verdict         {reliable.sum()} of {reliable.size} reliable",
     ]
+    if result.labels is not None:
+        lines.append(f"  data sets       {_first_few(result.labels.texts())}")
     counts = {check.name: np.sum(result.diagnostics[check.name]) for check in result.checks}
     return "\n".join(lines + [f"  - {name}: {count}" for name, count in counts.items() if count])

@@ -176,7 +176,7 @@ def test_names_stay_text(rough):
         ({"a": [0, np.nan], "b": [0, 0]}, {}, "not finite for the subjects '1'.*'a'"),
         ({"a": [0, 0], "b": [0]}, {}, "'a' has 2 results and 'b' has 1"),
         ([{"a": 0, "b": 0}, {"a": 0}], {}, "no result of 'b' for the subjects '1'"),
-        ({"a": pandas.Series([0, 1]), "b": pandas.Series([0, 1], [1, 0])}, {}, "labelled alike"),
+        ({"a": pandas.Series([0, 1]), "b": pandas.Series([0, 1], [1, 2])}, {}, "labelled alike"),
         ({"a": result(0), "b": result(1)}, {}, "use jc.compare"),
         ({"a": [0, 0]}, {}, "at least two models"),
         ([], {}, "no subjects"),

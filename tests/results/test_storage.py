@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas
 import pytest
 from hypothesis import given, settings, strategies
 
@@ -25,10 +26,15 @@ def test_a_format_1_file_loads():
     assert laplace.log_evidence.dtype == np.float32
     with pytest.warns(jc.EvidenceWarning, match="'bridge' is not reliable"):
         assert jc.compare(results).names == ("bridge", "laplace")
+    with pytest.raises(ValueError, match=r"from a file .* that kept no summary"):
+        bridge.summary()
 
 
 def assert_same(found, expected):
-    expected = dataclasses.replace(expected, approximation=None)
+    if found.margins is not None:
+        pandas.testing.assert_frame_equal(found.summary(), expected.summary(), check_exact=True)
+    found = dataclasses.replace(found, margins=None)
+    expected = dataclasses.replace(expected, approximation=None, given_draws=None)
     assert jax.tree.structure(found) == jax.tree.structure(expected)
     for one, other in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         np.testing.assert_array_equal(one, other, strict=True)
@@ -42,6 +48,7 @@ def test_a_real_result_and_a_batch_survive(tmp_path):
     for original in real, batch:
         jc.save(tmp_path / "result.json", original)
         assert_same(jc.load(tmp_path / "result.json"), original)
+        assert (jc.load(tmp_path / "result.json").margins is None) == (original is batch)
     assert os.listdir(tmp_path) == ["result.json"]
 
 
@@ -60,7 +67,7 @@ def test_any_name_and_number_survives_as_strict_json(tmp_path_factory, name, val
         (lambda text: text[: len(text) // 2], "damaged"),
         (lambda text: "\udcff\udcfe\udcfd", "damaged"),
         (lambda text: "[1, 2]", "not a jaxcopula result"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "newer format 2"),
+        (lambda text: text.replace('"version": 1', '"version": 99'), "newer format 99"),
         (lambda text: text.replace('"version": 1', '"version": "1"'), "damaged"),
         (lambda text: text.replace('"std_error"', '"error"'), "'std_error' is missing"),
         (lambda text: text.replace("-31.25", "null"), "damaged"),

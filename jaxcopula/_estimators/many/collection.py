@@ -8,7 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from jaxcopula._results.evidence import Evidence
+from jaxcopula._model.posterior import Posterior
+from jaxcopula._results.evidence import Evidence, draws_of, find_margins
+from jaxcopula._results.labels import Labels, storable
+from jaxcopula._results.margins import ByName, spread_draws
 from jaxcopula._runtime.checks import Check, Findings, Severity, warn
 from jaxcopula._runtime.escaping import printable
 
@@ -20,17 +23,27 @@ UNUSABLE_DATA = Check(
 )
 _COSTS = ("num_evaluations", "num_gradients")
 _MOST_LISTED = 10
+_MOST_SUMMARISED = 1024  # draws, so that the summary stays far cheaper than the evidence
 _FALSE_ALARM_RATE, _SINGLE_ROUNDING = 1e-3, 1e-6
 
 
-def bare(result: Evidence) -> Evidence:
-    """Keep what has the same shape for every strategy, and does not grow with the model."""
+def bare(result: Evidence, posterior: Posterior, num_draws: int) -> Evidence:
+    """Keep what has the same shape for every strategy. Margins and draws are by name."""
+    result = dataclasses.replace(result, given_draws=posterior.draws)
+    source = draws_of(result)
     kept = {
         name: value
         for name, value in result.diagnostics.items()
         if not np.ndim(value) or name == "data_outline"
     }
-    return dataclasses.replace(result, diagnostics=kept, approximation=None, draws=None)
+    return dataclasses.replace(
+        result,
+        diagnostics=kept,
+        approximation=None,
+        draws=spread_draws(*source, num_draws) if source and num_draws else None,
+        given_draws=None,
+        margins=find_margins(result, _MOST_SUMMARISED),
+    )
 
 
 def failure() -> Evidence:
@@ -44,8 +57,10 @@ def failure() -> Evidence:
 class Collection:
     """Results by data set. A diagnostic that a data set's pass did not make is NaN, 0 or False."""
 
-    def __init__(self, count: int, target_error: float) -> None:
-        self._count, self._target_error = count, target_error
+    def __init__(self, count: int, target_error: float, labels: Labels | None = None) -> None:
+        self._count, self._target_error, self._labels = count, target_error, labels
+        self._margins: dict[str, np.ndarray] = {}
+        self._draws: dict[str, np.ndarray] = {}
         self._estimates, self._errors = np.full((2, count), np.nan, np.float32)
         self._reliable, self._fingerprints = np.zeros(count, bool), np.zeros(count, np.uint32)
         self._costs = np.zeros((len(_COSTS), count))  # in 32 bits an integer could overflow
@@ -78,6 +93,28 @@ class Collection:
         )
         self._names = max(self._names, batch.parameter_names, key=len)
         self._add_diagnostics(numbers, batch)
+        for wholes, parts in (self._margins, batch.margins), (self._draws, batch.draws):
+            self._add_parameters(wholes, numbers, parts or {}, is_usable[rows])
+
+    def _add_parameters(
+        self, wholes: dict[str, np.ndarray], numbers: np.ndarray, parts: ByName, kept: np.ndarray
+    ) -> None:
+        """Each array grows to hold the largest, and what a data set lacks is NaN."""
+        for whole in wholes.values():
+            whole[numbers] = np.nan
+        for name, part in parts.items():
+            shape = (self._count, *part.shape[1:])
+            if name not in wholes:
+                wholes[name] = np.full(shape, np.nan, part.dtype)
+            if wholes[name].ndim != part.ndim:
+                raise ValueError(
+                    f"The parameter {name!r} has more axes for some data sets than for others. "
+                    "Give it the same number in all, or another name."
+                )
+            if np.any(growth := np.maximum(np.subtract(shape, wholes[name].shape), 0)):
+                widths = [(0, more) for more in growth]
+                wholes[name] = np.pad(wholes[name], widths, constant_values=np.nan)
+            wholes[name][numbers[kept], *map(slice, shape[1:])] = part[kept]
 
     def _add_diagnostics(self, numbers: np.ndarray, batch: Evidence) -> None:
         values = dict(batch.diagnostics)
@@ -123,16 +160,23 @@ class Collection:
         values: dict[str, Any] = self._values | dict(zip(_COSTS, self._costs, strict=True))
         values |= {"num_passes": self._passes, UNUSABLE_DATA.name: ~self.has_estimate()}
         checks = tuple(check for name, check in self._checks.items() if name in values)
-        arrays: Any = (
-            self._estimates,
-            self._errors,
-            self._reliable,
-            values,
-            None,
-            self._fingerprints,
+        arrays: dict[str, Any] = {  # NumPy's keep float64 whatever JAX's setting
+            "log_evidence": self._estimates,
+            "std_error": self._errors,
+            "reliable": self._reliable,
+            "data_fingerprint": self._fingerprints,
+            "margins": dict(sorted(self._margins.items())) or (None if self._names else {}),
+            "draws": self._draws or None,
+        }
+        return Evidence(
+            **arrays,
+            diagnostics=values,
+            approximation=None,
+            method="evidence",
+            checks=checks,
+            parameter_names=self._names,
+            labels=self._labels,
         )
-        batch = Evidence(*arrays, method="evidence", checks=checks, parameter_names=self._names)  # type: ignore[misc]
-        return batch  # NumPy's arrays keep float64 whatever JAX's setting
 
     def warn(self, causes: dict[int, str]) -> None:
         """Name the data sets that fall short, all in one warning. `causes` are their errors."""
@@ -141,13 +185,15 @@ class Collection:
             first = int(np.argmin(usable))
             cause = causes.get(first) or next(iter(self._messages(first)), UNUSABLE_DATA.message)
             lines.append(
-                f"{self._listed(~usable)} are unusable, and their results are NaN. Number {first}: "
-                f"{printable(cause)}"
+                f"{self._listed(~usable)} are unusable, and their results are NaN. "
+                f"{self.name_of(first)}: {printable(cause)}"
             )
         if (flagged := usable & ~self._reliable).any():
             first = int(np.argmax(flagged))
-            cause = next(iter(self._messages(first)), "")
-            lines.append(f"{self._listed(flagged)} are not reliable. Number {first}: {cause}")
+            cause = printable(next(iter(self._messages(first)), ""))
+            lines.append(
+                f"{self._listed(flagged)} are not reliable. {self.name_of(first)}: {cause}"
+            )
         if (imprecise := self._reliable & (self._errors > self._target_error)).any():
             lines.append(f"{self._listed(imprecise)} have an error above {self._target_error:g}.")
         if np.any(flagged | imprecise):
@@ -161,12 +207,19 @@ class Collection:
         serious = Severity.UNUSABLE, Severity.DOUBTFUL
         return Findings(values, tuple(checks)).messages(self._names, *serious)
 
+    def name_of(self, number: int) -> str:
+        return f"Number {number}" if self._labels is None else f"For {self._label(number)}"
+
+    def _label(self, number: int) -> str:
+        return str(number) if self._labels is None else repr(storable(self._labels.values[number]))
+
     def _listed(self, marked: np.ndarray) -> str:
         numbers = np.flatnonzero(marked)
-        shown = ", ".join(map(str, numbers[:_MOST_LISTED])) + ", ..." * (
+        shown = [*map(self._label, numbers[:_MOST_LISTED])] + ["..."] * (
             len(numbers) > _MOST_LISTED
         )
-        return f"{len(numbers):,} of {self._count:,} data sets (index {shown})"
+        kind = "index " * (self._labels is None)
+        return f"{len(numbers):,} of {self._count:,} data sets ({kind}{', '.join(shown)})"
 
 
 def _blank(rows: np.ndarray) -> float:

@@ -12,13 +12,11 @@ import numpy as np
 
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._runtime.arguments import is_key
-from jaxcopula._runtime.checks import warn
 from jaxcopula._runtime.staging import is_eager
 
 # Shorter data sets get a compilation of their own only if it saves them this much padding, and
 # if there are enough of them to pay for it.
 _LENGTH_RATIO, _FEWEST_OF_A_LENGTH = 4, 2000
-_MOST_SHAPES_UNREMARKED = 2
 
 
 class Stack(NamedTuple):
@@ -57,23 +55,16 @@ def stacked(data: Any, build: Callable[..., Posterior]) -> list[Stack]:
         )
     mask = _mask_parameter(build)
     if not isinstance(data, list):
-        stacks = [_from_leading_axis(_with_arrays(data, masked_or_plain))]
+        stacks = [_from_leading_axis(with_arrays(data, masked_or_plain))]
     elif not data:
-        raise ValueError("`data` is an empty list. Give at least one data set.")
+        raise ValueError("`data` is an empty list, or has no groups. Give at least one data set.")
     else:
-        members = [_with_arrays(member, np.asarray) for member in data]
+        members = [with_arrays(member, np.asarray) for member in data]
         stacks = _by_shape(members)
         if len(stacks) > 1 and mask is not None:
             return _padded(members)
     if mask is not None and mask.default is mask.empty:
         return [stack._replace(masks=_all_true(stack)) for stack in stacks]
-    if len(stacks) > _MOST_SHAPES_UNREMARKED:
-        warn(
-            f"evidence_many: the data sets have {len(stacks)} different shapes, and each costs a "
-            "compilation. Write build(data, mask), and they are padded to one length, with `mask` "
-            "true for the real rows. Leave the others out of the likelihood: in NumPyro by "
-            'sample("y", distribution.mask(mask), obs=y), or else by jnp.where(mask, terms, 0).'
-        )
     return stacks
 
 
@@ -85,7 +76,7 @@ def as_given(stack: Stack, data: list[Any]) -> Iterator[tuple[np.ndarray, Stack,
     """
     places, members = collections.defaultdict(list), []
     for row, number in enumerate(stack.numbers):
-        members.append(_with_arrays(data[number], _plain_or_boxed))
+        members.append(with_arrays(data[number], _plain_or_boxed))
         forms = tuple((x.shape, _type(x)) for x in jax.tree.leaves(members[-1]))
         length = None if stack.masks is None else int(stack.masks[row].sum())
         places[length, forms].append(row)
@@ -116,7 +107,7 @@ def _mask_parameter(build: Callable[..., Posterior]) -> inspect.Parameter | None
     return next((x for x in parameters[1:] if x.name == "mask"), None)  # the first is the data
 
 
-def _with_arrays(tree: Any, convert: Callable[[Any], np.ndarray]) -> Any:
+def with_arrays(tree: Any, convert: Callable[[Any], np.ndarray]) -> Any:
     """Make every leaf a NumPy array. A table is kept whole, in an array of one object."""
 
     def is_numbers(node: Any) -> bool:
@@ -125,7 +116,7 @@ def _with_arrays(tree: Any, convert: Callable[[Any], np.ndarray]) -> Any:
     def as_array(leaf: Any) -> np.ndarray:
         if is_key(leaf):
             raise TypeError("`data` holds a random key. Pass jax.random.key_data(key) instead.")
-        return _boxed(leaf) if hasattr(leaf, "columns") else convert(leaf)
+        return boxed(leaf) if hasattr(leaf, "columns") else convert(leaf)
 
     return jax.tree.map(as_array, tree, is_leaf=is_numbers)
 
@@ -137,10 +128,10 @@ def masked_or_plain(leaf: Any) -> np.ndarray:
 def _plain_or_boxed(leaf: Any) -> np.ndarray:
     """Box an array of another library or class, whose methods may differ from NumPy's."""
     is_plain = type(leaf) is np.ndarray or isinstance(leaf, jax.Array | np.generic | np.memmap)
-    return np.asarray(leaf) if is_plain or not hasattr(leaf, "__array__") else _boxed(leaf)
+    return np.asarray(leaf) if is_plain or not hasattr(leaf, "__array__") else boxed(leaf)
 
 
-def _boxed(leaf: Any) -> np.ndarray:
+def boxed(leaf: Any) -> np.ndarray:
     box = np.empty((), object)
     box[()] = leaf
     return box
@@ -154,7 +145,7 @@ def _from_leading_axis(data: Any) -> Stack:
         raise ValueError(
             "Every array in `data` needs the same leading axis, with a row for each data set, but "
             f"{found or 'it has no arrays'}. Let `build` close over whatever they share, or pass a "
-            "list of data sets."
+            "list of data sets, with any labels in `labels`, or table.groupby(...)."
         )
     return Stack(np.arange(counts.pop(), dtype=np.uint32), data)
 

@@ -25,7 +25,8 @@ from jaxcopula._estimators.replicate.batches import choose_batch_size
 from jaxcopula._estimators.replicate.run import run_task
 from jaxcopula._estimators.replicate.task import Task
 from jaxcopula._model.posterior import Posterior
-from jaxcopula._pipeline.plan import Plan
+from jaxcopula._pipeline.plan import Plan, strategy_for
+from jaxcopula._pipeline.strategy import Options
 from jaxcopula._results.evidence import Evidence
 from jaxcopula._runtime.checks import EvidenceWarning
 from jaxcopula._runtime.devices import platform
@@ -53,6 +54,7 @@ class Pass(NamedTuple):
     stack: Stack
     plan: Plan | None  # None for plain calls
     target_error: float
+    num_draws: int
     folder: Path | None
 
     def in_batches(self, batch_size: int | None, advance: Advance) -> Evidence:
@@ -63,7 +65,7 @@ class Pass(NamedTuple):
         with quietly():
             function = freeze(run, self.key, self.stack.select(0), args=(self.key,))
             is_compared = self.folder is not None or jax.process_count() > 1
-            label = label_of_stack(self.build, self.stack) if is_compared else ""
+            label = label_of_stack(self.build, self.stack, self.num_draws) if is_compared else ""
         task = Task(function, self.key, (self.stack,), is_large=on_cpu)
         if batch_size is None:
             checkpointed = self.folder is not None
@@ -91,7 +93,7 @@ class Pass(NamedTuple):
         posterior = one.posterior(self.build)
         if shelves is None:
             return _as_batch(self._estimate(self.key, one.numbers, posterior))
-        number, label = int(one.numbers), label_of_one(posterior)
+        number, label = int(one.numbers), label_of_one(posterior, self.num_draws)
         # The other hosts cannot read the folder, and each needs every result.
         if (stored := shelves.find(number, label)) is not None and jax.process_count() == 1:
             return stored
@@ -103,9 +105,20 @@ class Pass(NamedTuple):
     def _estimate(self, key: Array, number: np.ndarray, posterior: Posterior) -> Evidence:
         """A data set's key follows from its own number, so no other data set affects it."""
         key = folded_in(key, number)
-        if self.plan is not None:
-            return bare(evidence(key, posterior, plan=self.plan))
-        return bare(evidence(key, posterior, target_error=self.target_error))
+        # Tables are stacked whatever they hold, so one may have other parameters than the pilots.
+        if self.plan is not None and _suits(self.plan, posterior):
+            result = evidence(key, posterior, plan=self.plan)
+        else:
+            result = evidence(key, posterior, target_error=self.target_error)
+        return bare(result, posterior, self.num_draws)
+
+
+def _suits(plan: Plan, posterior: Posterior) -> bool:
+    try:
+        strategy_for(plan, posterior, Options())
+    except ValueError:
+        return False
+    return True
 
 
 def _as_batch(result: Evidence) -> Evidence:

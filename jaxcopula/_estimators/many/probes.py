@@ -15,34 +15,39 @@ from jaxcopula._estimators.many.data_sets import Stack, as_given
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._model.target import Target, evaluate_rows, is_on_host
 from jaxcopula._pipeline.survey import rows_from_prior
-from jaxcopula._runtime import loops
-from jaxcopula._runtime.checks import warn
-from jaxcopula._runtime.staging import UNOPTIMISED, quickly_compiled
+from jaxcopula._runtime.staging import UNOPTIMISED, compiled, quickly_compiled
 
 _NUM_POINTS, _NUM_SAMPLED = 8, 8  # of each kind; and data sets, besides the extreme ones
-_FEWEST_TRACED, _MOST_LENGTHS_UNREMARKED = 16, 8
+_FEWEST_TRACED = 16
 _NEGLIGIBLE, _ROUNDINGS = 1e-3, 100
 
 
 def probe(posterior: Posterior, count: int = _NUM_POINTS) -> Any:
     """Return the verdict on the input, and log densities near the start, the prior and draws."""
-    xp, dimension = loops.arrays_for(posterior), len(posterior.start)
-    noise = np.random.default_rng(0).normal(size=(count, dimension))
-    offsets = np.geomspace(0.01, 10, count)[:, None] * noise
-    parts = [xp.asarray(posterior.start) + offsets.astype(posterior.start.dtype)]
-    if dimension:
-        parts.append(rows_from_prior(jax.random.key(0), posterior, count))
-    if posterior.draws is not None:
-        parts.append(xp.asarray(posterior.draws).reshape(-1, dimension))
-    spread = [x[np.arange(count) * len(x) // count] for x in parts if x is not None]
-    rows = xp.concatenate(spread)
-    rows = xp.where(xp.isfinite(rows), rows, xp.asarray(posterior.start))
+    dimension = len(posterior.start)
+    prior = rows_from_prior(jax.random.key(0), posterior, count) if dimension else None
+    rows = _points(posterior.start, prior, posterior.draws, count)
     if is_on_host(posterior.target):
         values = evaluate_rows(posterior.target, rows, False)[0]
     else:
         values = _log_densities(posterior.target, rows)
-    values = xp.asarray(values)[np.arange(3 * count) % len(rows)]
-    return xp.append(values, xp.asarray(posterior.findings.is_reliable(), values.dtype))
+    return _with_verdict(values, posterior.findings.is_reliable(), count)
+
+
+@compiled(static_argnames="count")
+def _points(start: Array, prior: Array | None, draws: Array | None, count: int) -> Array:
+    dimension = len(start)
+    noise = np.random.default_rng(0).normal(size=(count, dimension))
+    parts = [start + (np.geomspace(0.01, 10, count)[:, None] * noise).astype(start.dtype), prior]
+    if draws is not None:
+        parts.append(draws.reshape(-1, dimension))
+    rows = jnp.concatenate([x[np.arange(count) * len(x) // count] for x in parts if x is not None])
+    return jnp.where(jnp.isfinite(rows), rows, start)
+
+
+@compiled(static_argnames="count")
+def _with_verdict(values: Array, is_reliable: Array, count: int) -> Array:
+    return jnp.append(values[np.arange(3 * count) % len(values)], is_reliable.astype(values.dtype))
 
 
 def probe_traced(build: Callable[..., Posterior], stack: Stack, count: int = _NUM_POINTS) -> Any:
@@ -78,15 +83,6 @@ def faithful(
             alone.append(given.select(is_changed[rows]))
         kept.append(stack.select(~is_changed))
     return [x for x in kept if len(x.numbers)], [x for x in alone if len(x.numbers)]
-
-
-def warn_of_lengths(alone: list[Stack]) -> None:
-    if len(alone) > _MOST_LENGTHS_UNREMARKED and alone[0].masks is not None:
-        warn(
-            f"evidence_many: padding would change the model, as for data set {alone[0].numbers[0]}"
-            f", so each of {len(alone)} shapes costs a compilation. To save them, use `mask` in "
-            "all that `build` computes from the rows, such as x.mean(where=mask)."
-        )
 
 
 def changed_by_tracing(build: Callable[..., Posterior], stack: Stack) -> np.ndarray:

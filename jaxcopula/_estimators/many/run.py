@@ -1,7 +1,8 @@
 """`evidence_many`: plan on a few pilots, pass over all, and return to those that fall short."""
 
+import dataclasses
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +12,14 @@ from jax import Array
 
 from jaxcopula._estimators.many.collection import Collection
 from jaxcopula._estimators.many.data_sets import Stack, stacked
+from jaxcopula._estimators.many.labelled import split_labels
 from jaxcopula._estimators.many.passes import DATA_ERRORS, Pass, quietly
-from jaxcopula._estimators.many.probes import changed_by_tracing, faithful, warn_of_lengths
+from jaxcopula._estimators.many.probes import changed_by_tracing, faithful
 from jaxcopula._estimators.many.unlabelled import read_unlabelled
 from jaxcopula._estimators.replicate import hosts
 from jaxcopula._estimators.replicate.checkpoint import Checkpoint, Origin
 from jaxcopula._estimators.replicate.run import batch_invariant, progress_reporter
+from jaxcopula._model.coordinates import leaf_names
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._model.target import evaluate_rows, is_on_host
 from jaxcopula._pipeline.plan import Plan, shapes_of
@@ -25,7 +28,6 @@ from jaxcopula._pipeline.strategy import Options, Strategy
 from jaxcopula._pipeline.survey import rows_from_prior
 from jaxcopula._results.evidence import Evidence
 from jaxcopula._runtime.arguments import require_count, require_key
-from jaxcopula._runtime.checks import warn
 from jaxcopula._runtime.progress import show_progress
 from jaxcopula._runtime.random import folded_in
 from jaxcopula._runtime.settings import usual_settings
@@ -48,6 +50,8 @@ def evidence_many(
     data: Any,
     target_error: float = 0.03,
     *,
+    num_draws: int = 0,
+    labels: Iterable[Hashable] | None = None,
     max_plain_calls: int | None = None,
     batch_size: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -63,11 +67,17 @@ def evidence_many(
 
     Args:
         key: A JAX key.
-        build: `build(one_data_set)` returns a `Posterior`, with or without draws. If it has an
-            argument `mask`, data sets of unequal lengths are padded to one length by repeating
-            their last rows, and `mask` is true for the real ones.
-        data: A pytree of arrays with a row for each data set, or a list of data sets.
+        build: `build(one_data_set)` returns a `Posterior`, with or without draws. It may use NumPy
+            and pandas, though only one that JAX can trace runs in batches. If it has an argument
+            `mask`, arrays of unequal lengths are padded to one length by repeating their last
+            rows, and `mask` is true for the real ones.
+        data: A pandas `groupby`, a list of data sets or a dict of them by label, of any lengths; or
+            a pytree of arrays with a row for each data set. A dict is such a pytree if its arrays
+            share a leading axis and `build` takes a row of it.
         target_error: The standard error that each result should meet.
+        num_draws: How many posterior draws to keep for each data set. Some repeat if fewer were
+            made or given.
+        labels: A label for each data set, if `data` has none.
         max_plain_calls: How many data sets may get a plain call, the flagged ones first. By default
             one in a hundred, and at least twenty.
         batch_size: How many data sets each device takes at a time. Given, it makes the first pass
@@ -78,9 +88,10 @@ def evidence_many(
             the number of data sets that have newly finished the first pass.
 
     Returns:
-        A batch of results in the order of the data, in NumPy arrays, with no `approximation` or
-        `draws`. That of an unusable data set is NaN. `diagnostics["num_passes"]` says how many
-        passes each took.
+        A batch of results in the order of the data, in NumPy arrays, with no `approximation`. Its
+        `to_dataframe()` has the evidences, and its `summary()` the posteriors. Its `draws` are a
+        position with leaves of shape (data set, num_draws, ...), or None. The numbers of an
+        unusable data set are NaN. `diagnostics["num_passes"]` says how many passes each took.
 
     Warns:
         EvidenceWarning: Naming the data sets that are unusable, flagged, or short of the target.
@@ -105,20 +116,25 @@ def evidence_many(
     Options(target_error=target_error).checked()
     if batch_size is not None:
         batch_size = require_count("batch_size", batch_size)
+    num_draws = require_count("num_draws", num_draws, 0)
+    data, named = split_labels(data, build, labels)
     stacks = stacked(data, build)
     count = sum(len(stack.numbers) for stack in stacks)
+    if named is not None and len(named) != count:
+        raise ValueError(f"There are {count:,} data sets and {len(named):,} labels. Give each one.")
     budget = max(_FEWEST_PLAIN_CALLS, int(_SHARE_OF_PLAIN_CALLS * count))
     if max_plain_calls is not None:
         budget = require_count("max_plain_calls", max_plain_calls, 0)
 
-    run = _Run(batch_invariant(key), build, float(target_error), count, batch_size, progress)
+    key, target_error = batch_invariant(key), float(target_error)
+    found = Collection(count, target_error, named)
+    run = _Run(key, build, target_error, num_draws, found, batch_size, progress)
     run.claim(checkpoint, stacks)
     stored = Collection(count, target_error)
     if checkpoint is not None and jax.process_count() == 1:
         read_unlabelled(Path(checkpoint), stacks, stored)
     with quietly():
         kept, alone = faithful(stacks, data, build)
-    warn_of_lengths(alone)
     stacks = kept + alone
     for place, stack in enumerate(stacks):
         run.follow_plans(place, stack)
@@ -127,9 +143,10 @@ def evidence_many(
         run.make_pass(place, stack.select(np.isin(stack.numbers, chosen)), None, _PLAIN)
     run.found.adopt(stored)
     if run.causes and not run.found.has_estimate().any():
-        raise ValueError(f"No data set is usable. The first says: {run.causes[min(run.causes)]}")
+        first, cause = min(run.causes.items())
+        raise ValueError(f"No data set is usable. {found.name_of(first)}: {cause}")
     run.found.warn(run.causes)
-    return run.found.result()
+    return run.result()
 
 
 class _Run:
@@ -140,16 +157,18 @@ class _Run:
         key: Array,
         build: Callable[..., Posterior],
         target_error: float,
-        count: int,
+        num_draws: int,
+        found: Collection,
         batch_size: int | None,
         progress: bool | Callable[[int], None],
     ) -> None:
         self._key, self._build, self._target_error = key, build, target_error
-        self._batch_size, self._progress = batch_size, progress
+        self._num_draws, self._batch_size, self._progress = num_draws, batch_size, progress
         self._folder: Path | None = None
         self._plans: dict[Any, list[Plan]] = {}  # by the shapes of the posterior
         self._can_compile = True
-        self.found = Collection(count, target_error)
+        self._pilot: Posterior | None = None
+        self.found = found
         self.causes: dict[int, str] = {}  # what each data set raised, if it did
 
     def claim(self, folder: str | os.PathLike[str] | None, stacks: list[Stack]) -> None:
@@ -192,7 +211,7 @@ class _Run:
         label = "plain calls" if plan is None else f"pass {number + 1}"
         folder = self._folder and self._folder / f"shape-{place + 1}-{label.replace(' ', '-')}"
         key = folded_in(self._key, number)
-        work = Pass(key, self._build, stack, plan, self._target_error, folder)
+        work = Pass(key, self._build, stack, plan, self._target_error, self._num_draws, folder)
         fewest = 1 if self._batch_size is not None and number == 0 else _FEWEST_COMPILED
         is_silent = callable(self._progress) and number > 0
         with progress_reporter(
@@ -205,6 +224,17 @@ class _Run:
             for row, result in enumerate(work.in_a_loop(self.causes)):
                 self.found.add(work.stack.numbers[row : row + 1], result)
                 advance(1)
+
+    def result(self) -> Evidence:
+        """Give the draws the form of a position, unless the data sets' positions differ in form."""
+        batch = self.found.result()
+        if batch.draws is None or (pilot := self._pilot) is None:
+            return batch
+        position = jax.eval_shape(lambda: pilot.coordinates.constrain(pilot.start)[0])
+        if set(names := leaf_names(position)) != set(batch.draws):
+            return batch
+        draws = jax.tree.unflatten(jax.tree.structure(position), [batch.draws[x] for x in names])
+        return dataclasses.replace(batch, draws=draws)
 
     def _plans_for(self, stack: Stack) -> list[Plan]:
         """Return the cheapest plan and any dearer one, from pilots spread evenly over the stack."""
@@ -226,8 +256,8 @@ class _Run:
                 break
         if not pilots:
             return []
-        if is_on_host(pilots[0].target):
-            self._explain_loop("the density runs on the host")
+        self._pilot = pilots[0]
+        self._can_compile &= not is_on_host(pilots[0].target)
         options, strategies = Options(target_error=self._target_error), [Strategy()]
         if pilots[0].coordinates.names:
             with quietly():
@@ -246,23 +276,10 @@ class _Run:
                 if self._can_compile:
                     jax.eval_shape(lambda one: one.posterior(self._build).start, stack.select(0))
                     is_changed = changed_by_tracing(self._build, stack)
-        except Exception as error:  # each library has its own way to refuse a tracer
-            cause = str(error).strip().split("\n")[0]
-            self._explain_loop(f"JAX cannot trace `build` ({type(error).__name__}: {cause})")
-        if is_changed.all():
-            self._explain_loop(
-                "`build` makes another posterior when JAX traces it, as it does if it draws from "
-                "NumPy's generator or keeps a state"
-            )
+        except Exception:  # each library has its own way to refuse a tracer
+            pass
+        self._can_compile &= not is_changed.all()
         return ~is_changed
-
-    def _explain_loop(self, cause: str) -> None:
-        if self._can_compile:
-            warn(
-                f"evidence_many: {cause}, so the data sets run in a plain loop, one at a time. For "
-                "compiled batches, write the model and `build` in JAX, with arrays for data."
-            )
-        self._can_compile = False
 
 
 def _require_finite(key: Array, pilot: Posterior) -> None:

@@ -21,25 +21,29 @@ from jaxcopula._runtime.jaxprs import uses
 from jaxcopula._runtime.tracing.computation import digest_arrays
 from jaxcopula._runtime.tracing.frozen import Frozen, freeze
 
-LABEL_FORMAT = "posterior-1:"
+LABEL_KIND = "posterior-"
+_LABEL_FORMAT = (
+    LABEL_KIND + "2:"
+)  # since 2, a result has margins, and the draws that were asked for
 _NUM_POINTS = 128  # of each kind, where the density's code cannot be read
 
 
-def label_of_one(posterior: Posterior) -> str:
+def label_of_one(posterior: Posterior, num_draws: int) -> str:
     """Return a digest of the density's operations and of every array, or else of its values."""
     code = None if is_on_host(posterior.target) else freeze(posterior.target, posterior.start)
     values = probe(posterior, _NUM_POINTS) if code is None or _calls_python(code) else None
-    return _label(code, (posterior, values))
+    return _label(code, (posterior, values), num_draws)
 
 
-def label_of_stack(build: Callable[..., Posterior], stack: Stack) -> str:
+def label_of_stack(build: Callable[..., Posterior], stack: Stack, num_draws: int) -> str:
     code = freeze(lambda one: probe(one.posterior(build)), stack.select(0))
     values = probe_traced(build, stack, _NUM_POINTS) if _calls_python(code) else None
-    return _label(code, (stack, values))
+    return _label(code, (stack, values), num_draws)
 
 
-def _label(code: Frozen | None, arrays: object) -> str:
-    return LABEL_FORMAT + (code.computation.digest if code else "") + digest_arrays((code, arrays))
+def _label(code: Frozen | None, arrays: object, num_draws: int) -> str:
+    digests = (code.computation.digest if code else "") + digest_arrays((code, arrays))
+    return f"{_LABEL_FORMAT}{num_draws}:{digests}"
 
 
 def _calls_python(code: Frozen) -> bool:

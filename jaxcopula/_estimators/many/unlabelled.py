@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcopula._estimators.many.collection import Collection
 from jaxcopula._estimators.many.data_sets import Stack
-from jaxcopula._estimators.many.shelves import LABEL_FORMAT, as_evidence
+from jaxcopula._estimators.many.shelves import LABEL_KIND, as_evidence
 from jaxcopula._estimators.replicate.checkpoint import Checkpoint
 from jaxcopula._runtime.tracing.computation import digest_arrays
 
@@ -31,4 +31,4 @@ def read_unlabelled(folder: Path, stacks: list[Stack], found: Collection) -> Non
 
 
 def _is_unlabelled(shelf: Checkpoint) -> bool:
-    return shelf.origin is not None and not shelf.origin.settings["fn"].startswith(LABEL_FORMAT)
+    return shelf.origin is not None and not shelf.origin.settings["fn"].startswith(LABEL_KIND)

@@ -101,10 +101,7 @@ def test_large_offsets_survive_default_settings(batch_size, tmp_path):
 
 def test_numpy_random_numbers_are_not_shared_by_a_batch():
     rng = np.random.default_rng(0)
-    with pytest.warns(jc.EvidenceWarning, match="NumPy's generator.*plain loop"):
-        found = jc.evidence_many(
-            KEY, lambda y: standard(y + rng.normal()), np.zeros(5), batch_size=5
-        )
+    found = jc.evidence_many(KEY, lambda y: standard(y + rng.normal()), np.zeros(5), batch_size=5)
     assert len(set(found.log_evidence)) == 5
 
 

@@ -55,8 +55,7 @@ def test_an_edited_density_on_the_host(tmp_path):
             draws = np.random.default_rng(0).normal(mean, 1, (1000, 1))
             return jc.from_callable(lambda x: stats.norm.logpdf(x[0], mean) + extra * mean, draws)
 
-        with pytest.warns(jc.EvidenceWarning, match="on the host"):
-            found = jc.evidence_many(KEY, build, np.arange(2.0), checkpoint=tmp_path)
+        found = jc.evidence_many(KEY, build, np.arange(2.0), checkpoint=tmp_path)
         assert_all_right(found, [0, extra])
         return contents(tmp_path)
 
@@ -78,6 +77,8 @@ def test_a_released_checkpoint_gives_its_results_but_not_to_another_model(call, 
     found = call(released / call.__name__)
     np.testing.assert_array_equal(found.log_evidence, expected.log_evidence)
     np.testing.assert_array_equal(found.std_error, expected.std_error)
+    with pytest.warns(jc.EvidenceWarning, match="no summary.*checkpoint of version 0.2.0"):
+        assert found.summary()["mean"].isna().tolist() == [True] * len(found.reliable)
     if call is not stored.padded:
         assert_all_right(call(released / call.__name__, 3.0), [truth(y, 3) for y in stored.DATA])
     assert contents(released).items() >= before.items()

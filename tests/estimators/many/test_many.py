@@ -75,10 +75,9 @@ def test_unequal_lengths_are_padded_and_compile_the_density_once(results):
 
 
 @pytest.mark.slow
-def test_without_a_mask_the_warning_shows_how_to_take_one():
+def test_unequal_lengths_need_no_mask_but_may_have_one():
     data = [list(y[:length]) for y, length in zip(DATA, [6, 2, 1, 6], strict=False)]
-    with pytest.warns(jc.EvidenceWarning, match=r"3 different shapes.*build\(data, mask\)"):
-        assert_all_right(jc.evidence_many(KEY, build, data), [truth(y) for y in data])
+    assert_all_right(jc.evidence_many(KEY, build, data), [truth(y) for y in data])
 
     def model(y, mask):
         mean = numpyro.sample("mean", dist.Normal())
@@ -104,15 +103,14 @@ def test_a_data_set_unlike_the_pilots_gets_a_dearer_pass():
     assert found.diagnostics["num_passes"][2] > 1 == np.median(found.diagnostics["num_passes"])
 
 
-def test_a_density_on_the_host_runs_in_a_loop_and_says_so():
+def test_a_density_on_the_host_runs_in_a_loop():
     def build(y):
         draws = np.random.default_rng(0).normal(y.sum() / 7, 7**-0.5, (2000, 1))
         return jc.from_callable(
             lambda x: -(x[0] ** 2 + np.sum((y - x[0]) ** 2) + 7 * np.log(2 * np.pi)) / 2, draws
         )
 
-    with pytest.warns(jc.EvidenceWarning, match="on the host.*plain loop"):
-        found = jc.evidence_many(KEY, build, DATA[:2], batch_size=2)
+    found = jc.evidence_many(KEY, build, DATA[:2], batch_size=2)
     assert_all_right(found, [truth(y) for y in DATA[:2]])
 
 
@@ -157,10 +155,9 @@ def test_a_model_with_no_parameters_has_its_exact_evidence():
 
 def test_tables_run_in_a_loop_and_can_be_checkpointed(tmp_path):
     tables = [pandas.DataFrame({"y": y}) for y in DATA[:2]]
-    with pytest.warns(jc.EvidenceWarning, match="cannot trace `build`"):
-        found = jc.evidence_many(
-            KEY, lambda table: build(table.y.to_numpy()), tables, batch_size=2, checkpoint=tmp_path
-        )
+    found = jc.evidence_many(
+        KEY, lambda table: build(table.y.to_numpy()), tables, batch_size=2, checkpoint=tmp_path
+    )
     assert_all_right(found, [truth(y) for y in DATA[:2]])
 
 
