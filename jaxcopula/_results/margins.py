@@ -58,8 +58,9 @@ def margins_of(
 def _statistics(rows: Array, effective_draws: Array | float) -> Array:
     """Return a row of statistics for each column."""
     count = len(rows)
-    # Measured from the value nearest zero, neither a far offset nor a heap at zero loses digits.
-    origin = jnp.clip(0, rows.min(axis=0), rows.max(axis=0))
+    # Measured from a value near zero, neither a far offset nor a heap at zero loses digits.
+    some = rows[:: max(count // _NUM_STRETCHES, 1)]
+    origin = jnp.clip(0, some.min(axis=0), some.max(axis=0))
     rows = rows - origin
     mean, variance, worth = _moments(rows)
     _, scatter, worth_of_squares = _moments((rows - mean) ** 2)

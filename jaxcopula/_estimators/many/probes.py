@@ -72,8 +72,12 @@ def faithful(
     kept, alone = [], []
     for stack in stacks:
         is_changed, probes = np.zeros(len(stack.numbers), bool), None
+        is_padded = stack.masks is not None and not stack.masks.all()
         for rows, given, is_same in as_given(stack, data):
-            if is_same is None:
+            if is_same is None and not is_padded and len(stack.numbers) < _FEWEST_TRACED:
+                # So few gain nothing from being arrays, and probes would compile for each length.
+                is_changed[rows] = [_builds(build, given.select(row)) for row in range(len(rows))]
+            elif is_same is None:
                 probes = _probe_quickly(build, stack) if probes is None else probes
                 own = _probe_quickly(build, given)
                 # A `build` that fails alone was written for padded arrays.
@@ -110,6 +114,14 @@ def changed_by_tracing(build: Callable[..., Posterior], stack: Stack) -> np.ndar
         if not is_changed[is_sampled].any():
             break
     return is_changed
+
+
+def _builds(build: Callable[..., Posterior], one: Stack) -> bool:
+    try:
+        one.posterior(build)
+    except Exception:  # it was written for arrays
+        return False
+    return True
 
 
 def _probe_quickly(build: Callable[..., Posterior], stack: Stack) -> np.ndarray:

@@ -8,15 +8,17 @@ import json
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pandas
 import pytest
 from jax.scipy.stats import norm
-from scipy import stats
+from scipy import special, stats
 
 import jaxcopula as jc
 from tests.estimators.many.test_alone import assert_standard, standard
 from tests.estimators.many.test_many import DATA, assert_all_right, build
-from tests.problems import KEY
+from tests.problems import KEY, compilations
 from tests.results.test_summary import exact, scores
 
 TABLE = pandas.DataFrame(
@@ -89,6 +91,26 @@ def test_groups_with_different_parameters():
     assert list(table.index) == [("two", "effect[0]"), ("two", "effect[1]"), ("one", "effect[0]")]
     assert np.all(abs(scores(table, [exact(posterior_of(y)) for y in DATA[0, :3, None]])) < 4)
     assert np.isnan(found.draws["effect"]).sum(axis=1).tolist() == [[0, 0], [0, 3]]
+
+
+def test_a_new_length_compiles_neither_the_prior_nor_the_transforms_nor_a_probe():
+    def model(times):
+        rate = numpyro.sample("rate", dist.Exponential())
+        with numpyro.plate("rows", len(times)):
+            numpyro.sample("times", dist.Exponential(rate), obs=times)
+
+    def run(y):
+        with compilations() as names:
+            found = jc.evidence_many(
+                KEY, lambda y: jc.from_numpyro(model, None, (y.to_numpy(),)), [pandas.Series(y)]
+            )
+        count, rate = len(y) + 1, y.sum() + 1
+        assert_all_right(found, [special.gammaln(count) - count * np.log(rate)])
+        assert np.all(abs(scores(found.summary(), exact(stats.gamma(count, scale=1 / rate)))) < 4)
+        return names
+
+    run(abs(DATA[0]))
+    assert len(run(abs(DATA[0, :5]))) <= 2  # the density, and the measure of its rounding
 
 
 def test_build_gets_each_group_as_it_is(results):

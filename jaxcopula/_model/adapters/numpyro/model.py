@@ -10,6 +10,7 @@ from numpyro.distributions import transforms
 from numpyro.infer import util
 
 from jaxcopula._model.adapters.numpyro.priors import excess_log_jacobian
+from jaxcopula._model.adapters.numpyro.pruning import pruned
 from jaxcopula._model.adapters.numpyro.survey import Survey
 from jaxcopula._model.adapters.numpyro.traces import (
     Model,
@@ -40,6 +41,7 @@ def trace_numpyro(
         excess = sum(excess_log_jacobian(trace[x], free[x]) for x in survey.from_tfp)
         return survey.log_constant - energy - excess
 
+    @pruned
     def to_values(free: Sites) -> tuple[Sites, Array]:
         trace = _run_at(model, free)
         # Not the trace's values: all that comes out of one scan would seem to be interdependent.
@@ -49,6 +51,7 @@ def trace_numpyro(
         log_jacobian = sum((term for _, term in pairs.values()), jnp.zeros(()))
         return {name: value for name, (value, _) in pairs.items()}, log_jacobian
 
+    @pruned
     def to_free(values: Sites) -> Sites:
         trace = run_model(model, lambda site: values.get(site["name"]))
         return {name: invert(site_transform(trace[name]), values[name]) for name in values}
@@ -85,6 +88,7 @@ def log_densities(model: Model, free: Sites) -> Sites:
 
 
 def prior_of(model: Model, survey: Survey) -> Prior:
+    @pruned
     def sample(key: Array) -> Sites:
         trace = handlers.trace(handlers.seed(model, key)).get_trace()
         return {name: trace[name]["value"] for name in survey.shapes}
