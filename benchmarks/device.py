@@ -25,10 +25,10 @@ from numpyro import sample
 from scipy import optimize, special, stats
 
 import jaxcopula as jc
-from benchmarks.accuracy_report import markdown
 from benchmarks.draws import nuts
 from benchmarks.many import run as many
 from benchmarks.store import Store, is_wrong
+from benchmarks.tables import markdown
 from jaxcopula.studies import birthweight
 from jaxcopula.studies._tables import skewt
 from jaxcopula.studies._tables.run import run_study

@@ -24,10 +24,10 @@ def problem(name: str) -> Problem:
     return PROBLEMS[name]()
 
 
-def replicates(name: str, count: int, *, nuts: bool = False) -> np.ndarray:
+def replicates(name: str, count: int) -> np.ndarray:
     """(replicate, chain, draw, dimension): exact draws where possible, and otherwise NUTS."""
     chosen, seed = problem(name), zlib.crc32(name.encode())
-    if chosen.sample is not None and not nuts:
+    if chosen.sample is not None:
         rng = np.random.default_rng(seed)
         sets = [chosen.sample(rng, NUM_CHAINS * LENGTH) for _ in range(count)]
         return np.stack(sets).reshape(count, NUM_CHAINS, LENGTH, -1)

@@ -1,19 +1,11 @@
-"""`evidence` beside other Python tools, on a few of the benchmark problems.
+"""Other Python tools for the easy problems. Two need `pip install harmonic morphZ`.
 
-    pip install harmonic morphZ
-    python -m benchmarks.peers
-
-A tool that is not installed is left out. The others run close to their documented settings,
-untuned. Tempered SMC does not use the draws: it starts from a wide normal.
+They run close to their documented settings, untuned. Tempered SMC does not use the draws: it starts
+from a wide normal.
 """
 
-import argparse
-import contextlib
 import functools
-import importlib.util
-import io
 import tempfile
-import time
 from collections.abc import Callable
 
 import blackjax
@@ -23,12 +15,9 @@ import numpy as np
 from jax import Array
 from jax.scipy import stats
 
-import jaxcopula as jc
-from benchmarks.accuracy_report import markdown
-from benchmarks.draws import problem, replicates
+from benchmarks.case import Outcome
 from benchmarks.problems import Problem
 
-NAMES = ("skew t, mild", "eight schools", "funnel")
 _NUM_PARTICLES = 4000
 
 
@@ -37,12 +26,7 @@ def _batched(chosen: Problem) -> Callable[[np.ndarray], Array]:
     return jax.jit(jax.vmap(chosen.log_density))
 
 
-def ours(seed: int, chosen: Problem, draws: np.ndarray) -> float:
-    posterior = jc.from_draws(chosen.log_density, draws, batch_ndims=2)
-    return float(jc.evidence(jax.random.key(seed), posterior).log_evidence)
-
-
-def learned_harmonic_mean(seed: int, chosen: Problem, draws: np.ndarray) -> float:
+def learned_harmonic_mean(seed: int, chosen: Problem, draws: np.ndarray) -> Outcome:
     import harmonic
 
     pieces = draws.reshape(20, -1, chosen.dimension)
@@ -54,10 +38,10 @@ def learned_harmonic_mean(seed: int, chosen: Problem, draws: np.ndarray) -> floa
     model.fit(training.samples, epochs=20, key=jax.random.PRNGKey(seed))
     estimator = harmonic.Evidence(held_out.nchains, model)
     estimator.add_chains(held_out)
-    return -float(estimator.ln_evidence_inv)
+    return {"estimate": -float(estimator.ln_evidence_inv)}
 
 
-def morph(seed: int, chosen: Problem, draws: np.ndarray) -> float:
+def morph(seed: int, chosen: Problem, draws: np.ndarray) -> Outcome:
     import morphZ
 
     np.random.seed(seed)
@@ -71,7 +55,7 @@ def morph(seed: int, chosen: Problem, draws: np.ndarray) -> float:
             output_path=folder,
             show_progress=False,
         )
-    return float(estimates[0][0])
+    return {"estimate": float(estimates[0][0])}
 
 
 @functools.cache
@@ -111,41 +95,5 @@ def _smc(chosen: Problem) -> Callable[[Array], Array]:
     return run
 
 
-def tempered_smc(seed: int, chosen: Problem, draws: np.ndarray) -> float:
-    return float(_smc(chosen)(jax.random.key(seed)))
-
-
-TOOLS = {
-    "evidence": ("jaxcopula", ours),
-    "harmonic": ("harmonic", learned_harmonic_mean),
-    "morphZ": ("morphZ", morph),
-    "BlackJAX tempered SMC": ("blackjax", tempered_smc),
-}
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--replicates", type=int, default=6)
-    parser.add_argument("--tools", nargs="+", choices=TOOLS, default=list(TOOLS))
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    rows = []
-    for label in options.tools:
-        module, estimate = TOOLS[label]
-        if importlib.util.find_spec(module) is None:
-            continue
-        errors, seconds = [], []
-        for name in NAMES:
-            misses = []
-            for seed, draws in enumerate(replicates(name, options.replicates)):
-                started = time.process_time()
-                with contextlib.redirect_stdout(io.StringIO()):
-                    misses.append(estimate(seed, problem(name), draws) - problem(name).truth)
-                seconds.append(time.process_time() - started)
-            errors.append(f"{np.sqrt(np.mean(np.square(misses))):.2g}")
-        rows.append([label, *errors, f"{np.median(seconds):.1f}"])
-    print(markdown(["tool", *NAMES, "processor seconds a run"], rows))
-
-
-if __name__ == "__main__":
-    main()
+def tempered_smc(seed: int, chosen: Problem, draws: np.ndarray) -> Outcome:
+    return {"estimate": float(_smc(chosen)(jax.random.key(seed)))}

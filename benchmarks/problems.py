@@ -326,5 +326,3 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
     "poisson groups": poisson_groups,
     "lasso": lasso,
 }
-# The estimator's settings were chosen without looking at these.
-HELD_OUT = ("dirichlet", "poisson groups", "lasso")

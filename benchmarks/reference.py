@@ -7,7 +7,8 @@ import numpy as np
 from scipy.special import logsumexp
 
 import jaxcopula as jc
-from benchmarks.draws import FOLDER, problem, replicates
+from benchmarks.draws import problem, replicates
+from benchmarks.store import FOLDER
 
 _NUM_BATCHES, _BATCH = 100, 20_000
 

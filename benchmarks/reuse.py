@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 import jaxcopula as jc
-from benchmarks.accuracy_report import markdown
+from benchmarks.tables import markdown
 from jaxcopula.studies import birthweight
 from jaxcopula.studies._tables.methods import NUM_DRAWS
 

@@ -18,7 +18,7 @@ from numpyro.infer import MCMC, NUTS
 from scipy import special, stats
 
 import jaxcopula as jc
-from benchmarks.accuracy_report import markdown
+from benchmarks.tables import markdown
 
 SCALES = np.geomspace(1 / 20, 40, 20).tolist()
 _LOGS, _STEP = np.linspace(-14, 9, 4601, retstep=True)

@@ -2,12 +2,14 @@
 
 import functools
 import hashlib
+import io
 import json
 import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import platformdirs
 
 import jaxcopula as jc
@@ -29,11 +31,27 @@ class Store:
     def get(self, problem: str, label: str, compute: Callable[[], Any] | None = None) -> Any:
         """Return what is stored, after computing it if it is missing and `compute` is given."""
         path = self.path(problem, f"{label}.json")
-        if compute is not None and not path.exists():
-            partial = path.with_suffix(f".{os.getpid()}")
-            partial.write_text(json.dumps(compute()))
-            partial.rename(path)
+        if compute is not None:
+            self.contents(problem, f"{label}.json", lambda: json.dumps(compute()).encode())
         return json.loads(path.read_text()) if path.exists() else None
+
+    def arrays(self, problem: str, label: str, compute: Callable[[], Any]) -> dict[str, np.ndarray]:
+        """Return named arrays, such as draws, after computing them if they are missing."""
+
+        def packed() -> bytes:
+            np.savez(buffer := io.BytesIO(), **compute())
+            return buffer.getvalue()
+
+        return dict(np.load(io.BytesIO(self.contents(problem, f"{label}.npz", packed))))
+
+    def contents(self, problem: str, label: str, compute: Callable[[], bytes]) -> bytes:
+        """Return a file's bytes. It is written in one step, so that a kill leaves no half of it."""
+        path = self.path(problem, label)
+        if not path.exists():
+            partial = path.with_suffix(f".{os.getpid()}")
+            partial.write_bytes(compute())
+            partial.replace(path)
+        return path.read_bytes()
 
     def forget(self, problem: str, label: str) -> None:
         self.path(problem, f"{label}.json").unlink(missing_ok=True)
@@ -44,17 +62,6 @@ def code_version() -> str:
     """Return a digest of the package's code, so that no result outlives it."""
     paths = sorted(Path(jc.__file__).parent.rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:12]
-
-
-def summary(result: Any) -> dict[str, Any]:
-    """Return what the benchmarks keep of an `Evidence`."""
-    return {
-        "estimate": float(result.log_evidence),
-        "error": float(result.std_error),
-        "reliable": bool(result.reliable),
-        "dimension": len(result.parameter_names),
-        "flags": [check.name for check in result.checks if result.diagnostics[check.name]],
-    }
 
 
 def is_wrong(miss: float, error: float) -> bool:

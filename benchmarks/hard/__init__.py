@@ -1,1 +1,1 @@
-"""Large and curved posteriors. Run `python -m benchmarks.hard`."""
+"""Large and curved posteriors."""

@@ -11,7 +11,7 @@ import numpy as np
 import stanli
 from jax.scipy import stats
 
-from benchmarks.in_r import bridge_in_r
+from benchmarks import in_r
 from benchmarks.many.models import GROUPS, Data
 
 _IN_STAN = """
@@ -60,8 +60,7 @@ def stan_and_r(data: Data) -> tuple[float, float, float]:
     with jax.enable_x64(True):
         first = float(log_prior(draws[0, 0]) + log_likelihood(draws[0, 0], data))
     problem = SimpleNamespace(r_density=_IN_R, data=given)
-    # The second run is warm.
-    run = bridge_in_r(problem, np.stack([draws, draws]), first, ["normal"])["normal"][1]
+    run = in_r.bridge(problem, draws, first, "normal", 1, warm=True)
     return run["estimate"], seconds, run["seconds"]
 
 

@@ -2,6 +2,7 @@
 
     python -m benchmarks.many accuracy    # 2,000 data sets of each model
     python -m benchmarks.many peers       # the mixed model, side by side; it needs R
+    python -m benchmarks.many peers --short  # Stan and R get four data sets, and BlackJAX none
     python -m benchmarks.many scaling --count 10000  # a tenth of that, and ten times with a kill
     python -m benchmarks.many lowering    # for CUDA and TPU, in float32
 
@@ -18,7 +19,6 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -26,12 +26,14 @@ import jax
 import numpy as np
 
 import jaxcopula as jc
-from benchmarks.accuracy_report import markdown
 from benchmarks.many.models import MODELS, Data
-from benchmarks.store import Store
+from benchmarks.processes import in_a_new_process
+from benchmarks.store import Store, code_version
+from benchmarks.tables import markdown
 
 STORE = Store("many")
-_KEY, _CHECKED_TWICE, _FOR_PEERS = 1, 20, 24
+_KEY, _CHECKED_TWICE = 1, 20
+_FOR_PEERS, _FOR_PEERS_IF_SHORT, _FEW = 24, 4, 60
 
 
 def _rows(data: Data, rows: Any) -> Data:
@@ -80,7 +82,7 @@ def accuracy(options: argparse.Namespace) -> None:
         results, seconds = _timed(job(name, options.count))
         return scores(results, truths(name, options.count)) | {"seconds, cold": round(seconds)}
 
-    rows, label = [], f"{options.count}-{options.dtype}"
+    rows, label = [], f"{options.count}-{options.dtype}-{code_version()}"
     for name in options.models:
         if options.again:
             STORE.forget(name, label)
@@ -89,6 +91,13 @@ def accuracy(options: argparse.Namespace) -> None:
         print(name, found, flush=True)
         jax.clear_caches()
     print(markdown(["model", *found], rows))
+
+
+def _from_cold(count: int, dtype: str) -> tuple[np.ndarray, float]:
+    _set_up(dtype)
+    jax.config.update("jax_enable_compilation_cache", False)
+    results, seconds = _timed(job("mixed", count))
+    return np.asarray(results.log_evidence), seconds
 
 
 def peers(options: argparse.Namespace) -> None:
@@ -103,20 +112,23 @@ def peers(options: argparse.Namespace) -> None:
         rows.append([method, len(misses), errors, seconds])
         print(rows[-1], flush=True)
 
+    num_theirs = min(count, _FOR_PEERS_IF_SHORT if options.short else _FOR_PEERS)
     estimates, in_stan, in_r = zip(
-        *(peers.stan_and_r(_rows(data, row)) for row in range(_FOR_PEERS)), strict=True
+        *(peers.stan_and_r(_rows(data, row)) for row in range(num_theirs)), strict=True
     )
     add("stanli and R's bridgesampling", estimates, np.mean(in_stan) + np.mean(in_r))
     print(f"Stan alone takes {np.mean(in_stan):.3g} s.")
+    estimates, seconds = in_a_new_process(_from_cold, min(count, _FEW), options.dtype)
+    add("evidence_many, in a new process", estimates, seconds / len(estimates))
     for start in "cold", "warm":
         results, seconds = _timed(run)
         add(f"evidence_many, {start}", results.log_evidence, seconds / count)
     print(scores(results, truth))
-    keys, few = jax.random.split(jax.random.key(0), _FOR_PEERS), _rows(data, slice(_FOR_PEERS))
-    for size in 256, 2048:
+    keys, few = jax.random.split(jax.random.key(0), num_theirs), _rows(data, slice(num_theirs))
+    for size in () if options.short else (256, 2048):
         smc = jax.jit(jax.vmap(functools.partial(peers.tempered_smc, size=size)))
         estimates, seconds = _timed(functools.partial(smc.lower(keys, few).compile(), keys, few))
-        add(f"BlackJAX's SMC, {size:,} particles", estimates, seconds / _FOR_PEERS)
+        add(f"BlackJAX's SMC, {size:,} particles", estimates, seconds / num_theirs)
     table = [[*row[:3], f"{row[3]:.3g}", f"{rows[0][3] / row[3]:.3g}"] for row in rows]
     print(
         markdown(
@@ -129,12 +141,12 @@ def peers(options: argparse.Namespace) -> None:
 
     gradients = jax.jit(lambda x: jax.lax.map(jax.vmap(jax.value_and_grad(density)), x))
     points = jax.block_until_ready(jax.random.normal(keys[0], (1000, 256, 20)))
-    gradients(points)
+    jax.block_until_ready(gradients(points))
     each = _timed(lambda: gradients(points))[1] / (1000 * 256)
     spent = float(np.mean(results.diagnostics["num_evaluations"]))
     print(
         f"A data set takes {spent:,.0f} evaluations. As bare gradients, at {each * 1e6:.2f} "
-        f"microseconds each, they would be {spent * each / rows[2][3]:.0%} of its warm time."
+        f"microseconds each, they would be {spent * each / rows[3][3]:.0%} of its warm time."
     )
 
 
@@ -152,8 +164,7 @@ def _scale(counts: list[int], folder: str | None, dtype: str) -> list[list[Any]]
 def scaling(options: argparse.Namespace) -> None:
     """The first row is cold. The last resumes a run that was killed once it had written results."""
     context, count = multiprocessing.get_context("spawn"), options.count
-    with ProcessPoolExecutor(1, context) as pool:
-        rows = pool.submit(_scale, [count // 10] * 2 + [count], None, options.dtype).result()
+    rows = in_a_new_process(_scale, [count // 10] * 2 + [count], None, options.dtype)
     with tempfile.TemporaryDirectory() as folder:
         killed = context.Process(target=_scale, args=([10 * count], folder, options.dtype))
         killed.start()
@@ -161,8 +172,7 @@ def scaling(options: argparse.Namespace) -> None:
             time.sleep(1)
         killed.kill()
         killed.join()
-        with ProcessPoolExecutor(1, context) as pool:
-            rows += pool.submit(_scale, [10 * count], folder, options.dtype).result()
+        rows += in_a_new_process(_scale, [10 * count], folder, options.dtype)
     print(markdown(["data sets", "seconds", "peak GB so far", "reliable"], rows))
 
 
@@ -195,6 +205,7 @@ def main() -> None:
     parser.add_argument("--count", type=int, default=2000)
     parser.add_argument("--dtype", choices=("float32", "float64"), default="float32")
     parser.add_argument("--again", action="store_true", help="forget the results, not the truths")
+    parser.add_argument("--short", action="store_true", help="keep the peers' part short")
     options = parser.parse_args()
     _set_up(options.dtype)
     steps[options.step](options)

@@ -1,6 +1,7 @@
 """Other tools that start from the prior. Each takes a size, and reports what it spent."""
 
 import functools
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,9 +14,9 @@ from jax.flatten_util import ravel_pytree
 from numpyro.distributions import biject_to
 from scipy import special
 
+from benchmarks.case import GRADIENT_COST, Outcome
 from benchmarks.modes.problem import Problem
 
-GRADIENT_COST = 3
 _NUM_MOVES, _NUM_LEAPFROGS = 4, 6
 
 
@@ -166,10 +167,18 @@ PEERS: dict[str, Callable[[int, Problem, int], Run]] = {
     "dynesty": dynesty_run,
 }
 # dynesty's time grows faster than its live points, so it runs at its default size.
-FIXED_SIZES = {"dynesty": 500}
+_FIXED_SIZES = {"dynesty": 500}
+_PILOT_SIZE = 500
 
 
-def size_for(peer: Callable[[int, Problem, int], Run], problem: Problem, budget: float) -> int:
-    """From a small pilot, a size at which the peer spends at least the budget."""
-    pilot = 500
-    return int(1.15 * pilot * budget / peer(10**6, problem, pilot).evaluations) + 1
+@functools.cache
+def _cost_of_a_point(name: str, problem: Problem) -> float:
+    return PEERS[name](10**6, problem, _PILOT_SIZE).evaluations / _PILOT_SIZE
+
+
+def at_our_cost(name: str, seed: int, problem: Problem, budget: int) -> Outcome:
+    """Run a peer at a size at which, by a small pilot, it spends at least the budget."""
+    size = _FIXED_SIZES.get(name)
+    size = size or max(_PILOT_SIZE, int(1.15 * budget / _cost_of_a_point(name, problem)))
+    started = time.process_time()
+    return PEERS[name](seed, problem, size)._asdict() | {"seconds": time.process_time() - started}

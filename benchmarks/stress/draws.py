@@ -13,8 +13,8 @@ from jax.scipy import stats
 
 import jaxcopula as jc
 from benchmarks import problems
+from benchmarks.case import Case
 from benchmarks.draws import sticky
-from benchmarks.stress.case import Case
 
 SIZES = ((4, 250, 2), (4, 500, 5), (4, 500, 12))  # (chain, draw, dimension)
 Rng = np.random.Generator

@@ -10,7 +10,7 @@ from scipy import special
 
 import jaxcopula as jc
 from benchmarks import periods
-from benchmarks.stress.case import Case
+from benchmarks.case import Case
 
 Rng = np.random.Generator
 _SHAPE = (4, 500)

@@ -11,7 +11,7 @@ from jax.scipy import stats
 from scipy import special
 
 import jaxcopula as jc
-from benchmarks.heavy_cases import conjugate_regression
+from benchmarks.large import conjugate_regression
 from tests.problems import (
     AT_MEDIAN,
     AT_MODE,

@@ -7,7 +7,7 @@ import pytest
 from jax.scipy import stats
 
 import jaxcopula as jc
-from benchmarks.stress.run import case
+from benchmarks.stress.cases import case
 from jaxcopula._runtime.checks import Check
 from tests.problems import KEY, assert_flagged, assert_right, estimate_quietly
 

@@ -1,4 +1,4 @@
-"""What is compiled, how often, and in what sizes. Times are in `benchmarks/first_call.py`."""
+"""What is compiled, how often, and in what sizes. Times are in `benchmarks/cold.py`."""
 
 import json
 import os

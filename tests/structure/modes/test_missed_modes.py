@@ -8,7 +8,7 @@ from jax.scipy.stats import norm
 from scipy import special
 
 import jaxcopula as jc
-from benchmarks.stress.run import case
+from benchmarks.stress.cases import case
 from jaxcopula._sampling.tempering.checks import check_runs
 from jaxcopula._sampling.tempering.smc import Population
 from tests.problems import KEY, SHAPE, assert_flagged, assert_right, fired

@@ -1,21 +1,21 @@
-"""The problems by name, and their draws and truths, which are kept between runs."""
+"""Multimodal posteriors: from chains that all sit in one mode, and from no draws."""
 
 import functools
-import json
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 from numpyro.infer import MCMC, NUTS
 from numpyro.infer.util import unconstrain_fn
 
-from benchmarks.draws import FOLDER, LENGTH, NUM_CHAINS
-from benchmarks.modes import factors, symmetric, unequal
+import jaxcopula as jc
+from benchmarks.case import Case, Series
+from benchmarks.draws import LENGTH, NUM_CHAINS
+from benchmarks.modes import factors, peers, symmetric, unequal
 from benchmarks.modes.problem import Problem
+from benchmarks.store import Store
 
-NUM_SEEDS = 8
+STORE = Store("modes")
 PROBLEMS: dict[str, Callable[[], Problem]] = {
     "2 normals, overlapping": lambda: symmetric.normal_mixture(2, 2.5),
     "3 normals, apart": lambda: symmetric.normal_mixture(3, 10),
@@ -36,6 +36,9 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
     "2 factors": lambda: factors.exchange_rates(2),
     "3 factors": lambda: factors.exchange_rates(3),
 }
+# These truths are published values, which are known only to half of their last digit.
+_ROUNDING = {"1 factor": 0.005, "3 factors": 0.05}
+_SHORT = ("3 normals, apart", "Cauchy clumps", "change point", "log-gamma mixture")
 
 
 @functools.cache
@@ -43,31 +46,17 @@ def problem(name: str) -> Problem:
     return PROBLEMS[name]()
 
 
-def path_of(name: str, suffix: str) -> Path:
-    (FOLDER / "modes").mkdir(parents=True, exist_ok=True)
-    return FOLDER / "modes" / f"{''.join(filter(str.isalnum, name))}.{suffix}"
-
-
-def remembered(name: str, suffix: str, compute: Callable[[], Any] | None = None) -> Any:
-    """Without `compute`, what is stored, if anything."""
-    path = path_of(name, f"{suffix}.json")
-    if compute is not None and not path.exists():
-        path.write_text(json.dumps(compute()))
-    return json.loads(path.read_text()) if path.exists() else None
-
-
-def truths(name: str) -> list[float]:
-    return remembered(name, "truth", lambda: list(map(float, problem(name).truths())))
-
-
-def draws(name: str, seed: int) -> dict[str, np.ndarray]:
-    """NUTS, with every chain started in one mode."""
-    path, chosen = path_of(name, f"{seed}.npz"), problem(name)
-    if not path.exists():
+def case(name: str, kind: str, seed: int) -> Case:
+    chosen, draws, others = problem(name), None, {}
+    truth, second = STORE.get(name, "truth", lambda: list(map(float, chosen.truths())))
+    if kind == "none":
+        others = {x: functools.partial(peers.at_our_cost, x, seed, chosen) for x in peers.PEERS}
+    else:
         start = chosen.modes[seed % len(chosen.modes)]
-        np.savez(path, **_sampler(name)(jax.random.key(seed), start))
-    with np.load(path) as stored:
-        return dict(stored)
+        draws = STORE.arrays(name, str(seed), lambda: _sampler(name)(jax.random.key(seed), start))
+    build = functools.partial(jc.from_numpyro, chosen.model, draws)
+    known = {"second_truth": second, "truth_error": _ROUNDING.get(name, 0.0)}
+    return Case(name, kind, True, build, truth, peers=others, **known)
 
 
 @functools.cache
@@ -85,3 +74,10 @@ def _sampler(name: str) -> Callable[..., Any]:
         return jax.lax.map(lambda key: chain(key, start), jax.random.split(key, NUM_CHAINS))
 
     return jax.jit(chains)
+
+
+CATALOGUE = [
+    Series(name, kind, functools.partial(case, name, kind), 2, [0] * (name in _SHORT))
+    for name in PROBLEMS
+    for kind in ("one mode", "none")
+]

@@ -1,3 +1,0 @@
-from benchmarks.ablation.run import main
-
-main()

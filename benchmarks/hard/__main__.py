@@ -1,3 +1,0 @@
-from benchmarks.hard.run import main
-
-main()

@@ -1,3 +1,0 @@
-from benchmarks.hierarchies.run import main
-
-main()

@@ -1,3 +1,0 @@
-from benchmarks.modes.run import main
-
-main()

@@ -1,3 +1,0 @@
-from benchmarks.plans.run import main
-
-main()

@@ -1,0 +1,1 @@
+"""One runner for every benchmark of `evidence` against a known truth."""
