@@ -14,8 +14,10 @@ from jaxcopula._estimators.replicate import load_replicates, replicate
 from jaxcopula._estimators.sensitivity import sensitivity
 from jaxcopula._estimators.simulate import simulate
 from jaxcopula._estimators.stan import from_stan
+from jaxcopula._estimators.terms.compare import compare_terms
 from jaxcopula._model.adapters.bambi import from_bambi
 from jaxcopula._model.adapters.callable import from_callable
+from jaxcopula._model.adapters.formula import from_formula
 from jaxcopula._model.adapters.numpyro.adapter import from_numpyro
 from jaxcopula._model.adapters.pymc.adapter import from_pymc
 from jaxcopula._model.adapters.tfp.adapter import from_tfp
@@ -35,6 +37,7 @@ from jaxcopula._results.inclusion import Inclusion
 from jaxcopula._results.storage import load, save
 from jaxcopula._results.study.power import sample_size
 from jaxcopula._results.study.study import SimulationStudy
+from jaxcopula._results.term_comparison import TermComparison
 from jaxcopula._runtime.cache import keep_compilations
 from jaxcopula._runtime.checks import EvidenceWarning
 
@@ -53,11 +56,13 @@ __all__ = [
     "Plan",
     "Posterior",
     "SimulationStudy",
+    "TermComparison",
     "average_out",
     "bayes_factor",
     "chib_jeliazkov",
     "compare",
     "compare_group",
+    "compare_terms",
     "copula_bridge",
     "copula_laplace",
     "evidence",
@@ -65,6 +70,7 @@ __all__ = [
     "from_bambi",
     "from_callable",
     "from_draws",
+    "from_formula",
     "from_logdensity",
     "from_numpyro",
     "from_pymc",

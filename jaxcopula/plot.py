@@ -16,6 +16,7 @@ from jaxcopula._results.evidence import Evidence
 from jaxcopula._results.figures import BLUE, ORANGE, RED, as_label, subplots
 from jaxcopula._results.group import GroupComparison, compare_group
 from jaxcopula._results.study.plots import calibration, confusion, power
+from jaxcopula._results.term_plot import terms
 from jaxcopula._runtime.arguments import require_count
 from jaxcopula._runtime.staging import interpretable
 
@@ -28,6 +29,7 @@ __all__ = [
     "overlap",
     "power",
     "sensitivity",
+    "terms",
 ]
 
 _DRAWS, _FITTED, _DOUBTFUL = BLUE, ORANGE, RED

@@ -11,7 +11,7 @@ from jax import Array
 from jaxcopula._model.arrays import as_chains, as_position
 from jaxcopula._model.coordinates import Coordinates, LeafCoordinates, count_parameters
 from jaxcopula._model.duplicates import group_duplicates
-from jaxcopula._model.posterior import Posterior
+from jaxcopula._model.posterior import Posterior, Source
 from jaxcopula._model.prior import Prior, users_prior
 from jaxcopula._model.rounded_draws import without_rounded_draws
 from jaxcopula._model.screening import require_dense_size, require_enough_draws, screen_draws
@@ -170,6 +170,7 @@ def build_posterior(
     findings: Findings | None = None,
     data_fingerprint: Any = 0,
     prior: Prior | None = None,
+    source: Source | None = None,
 ) -> Posterior:
     """The one way to a `Posterior`, so that every source of draws gets the same checks.
 
@@ -190,7 +191,14 @@ def build_posterior(
         data_fingerprint = np.uint32(data_fingerprint)
     first, draws = in_working_dtype((first, draws))
     posterior = Posterior(
-        target, coordinates, first, draws, findings, data_fingerprint, prior or Prior()
+        target,
+        coordinates,
+        first,
+        draws,
+        findings,
+        data_fingerprint,
+        prior or Prior(),
+        source or Source(),
     )
     if is_concrete(screened) and screened.messages(coordinates.names, Severity.UNUSABLE):
         posterior = without_rounded_draws(posterior) or posterior

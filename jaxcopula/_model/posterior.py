@@ -2,9 +2,10 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
-from typing import Any, cast
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol, cast
 
+import numpy as np
 from jax import Array
 
 from jaxcopula._model.coordinates import Coordinates
@@ -15,7 +16,38 @@ from jaxcopula._runtime.arguments import require_key
 from jaxcopula._runtime.checks import Findings
 from jaxcopula._runtime.precision import in_working_dtype, on_device
 from jaxcopula._runtime.settings import usual_settings
-from jaxcopula._runtime.staging import Function, is_eager, pytree_dataclass
+from jaxcopula._runtime.staging import Function, is_eager, pytree_dataclass, static_field
+
+
+class SubModels(Protocol):
+    """The models that leave out some terms of one model. All have the same shapes."""
+
+    names: tuple[str, ...]  # of the terms
+
+    def build(self, included: Array | np.ndarray) -> "Posterior":
+        """Return the model with the terms that are marked. JAX can trace this."""
+
+    def whole(self) -> "Posterior":
+        """Return the full model, as its user knows it."""
+
+    def coefficients(
+        self, random: np.random.Generator, included: np.ndarray, draws: Sequence[np.ndarray]
+    ) -> dict[str, np.ndarray]:
+        """Make draws of each coefficient from the leaves of positions, with a model for each."""
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Source:
+    """What an adapter knows of a model's parts, which only `compare_terms` reads.
+
+    It is not traced until then, so it may be stale, and must be checked against the target. All
+    sources are equal, so that they cause no compilation.
+    """
+
+    # The first two take flat vectors. The prior has no Jacobian, and may lack constants.
+    log_prior: Callable[[Array], Array] | None = dataclasses.field(default=None, compare=False)
+    log_density: Callable[[Array], Array] | None = dataclasses.field(default=None, compare=False)
+    terms: SubModels | Mapping[str, str] | None = dataclasses.field(default=None, compare=False)
 
 
 @pytree_dataclass
@@ -33,6 +65,7 @@ class Posterior:
     findings: Findings  # about the input; every result inherits them
     data_fingerprint: Array  # a uint32 hash of the observations, or 0 if they are unknown
     prior: Prior
+    source: Source = static_field(default=Source())
 
     def __repr__(self) -> str:
         shape = getattr(self.draws, "shape", None)

@@ -74,28 +74,30 @@ def include(
             f"The group has {'all' if sides[0].any() else 'none'} of the prior probability, so it "
             "has no odds. It must hold some of the models, and leave some out."
         )
-    log_odds, error = _log_odds(sides, prior, log_evidence, std_error)
+    with np.errstate(divide="ignore"):
+        log_mass = log_evidence + np.log(prior)
+    odds, error = log_odds(sides, log_mass, std_error)
     # The probability is among all the models, even if the Bayes factor is among matched ones.
     overall = [side & (prior > 0) for side in (inside, ~inside)]
-    logit, logit_error = _log_odds(overall, prior, log_evidence, std_error)
+    logit, logit_error = log_odds(overall, log_mass, std_error)
     probability = float(expit(logit))
     return Inclusion(
         tuple(itertools.compress(names, inside)),
         float(prior[inside].sum()),
         probability,
         probability * float(expit(-logit)) * logit_error,
-        log_odds - math.log(prior[inside].sum() / prior[against].sum()),
+        odds - math.log(prior[inside].sum() / prior[against].sum()),
         error,
         reliable,
         tuple(itertools.compress(names, against)),
     )
 
 
-def _log_odds(
-    sides: list[np.ndarray], prior: np.ndarray, log_evidence: np.ndarray, std_error: np.ndarray
+def log_odds(
+    sides: list[np.ndarray], log_mass: np.ndarray, std_error: np.ndarray
 ) -> tuple[float, float]:
     """Return the posterior log odds of the first side against the second, and their error."""
-    scores = [log_evidence[side] + np.log(prior[side]) for side in sides]
+    scores = [log_mass[side] for side in sides]
     terms = [softmax(score) * std_error[side] for score, side in zip(scores, sides, strict=True)]
     error = float(np.linalg.norm(np.concatenate(terms)))
     return float(logsumexp(scores[0]) - logsumexp(scores[1])), error

@@ -16,20 +16,23 @@ from jaxcopula._results.comparison import Comparison
 from jaxcopula._results.evidence import Evidence, find_margins
 from jaxcopula._results.labels import Labels, storable
 from jaxcopula._results.margins import STATISTICS
+from jaxcopula._results.term_comparison import Tally, TermComparison
 from jaxcopula._runtime.checks import Check, Severity
 from jaxcopula._runtime.files import write_atomically
 from jaxcopula._runtime.staging import is_concrete
 
 FORMAT = "jaxcopula.evidence"
-VERSION = 2  # which added `margins` and `labels`
+VERSION = 2  # which added `margins`, `labels` and comparisons of terms
 
 # Each array of an Evidence, with the kinds of dtype that it may have.
 _ARRAYS = {"log_evidence": "f", "std_error": "f", "reliable": "b", "data_fingerprint": "iu"}
 _DAMAGE = (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError)
 
 
-def save(path: str | os.PathLike[str], results: Evidence | Mapping[str, Evidence]) -> None:
-    """Write a result, a batch of results, or a dict of named results to a JSON file.
+def save(
+    path: str | os.PathLike[str], results: Evidence | Mapping[str, Evidence] | TermComparison
+) -> None:
+    """Write a result, a batch, a dict of named results or a comparison of terms to a JSON file.
 
     Everything is kept but `approximation` and the draws, whose summary is kept in their place. The
     file is replaced in one step, so an interrupted save leaves the old one whole.
@@ -41,12 +44,14 @@ def save(path: str | os.PathLike[str], results: Evidence | Mapping[str, Evidence
         raise TypeError(
             f"The path comes first, not a {type(path).__name__}: jc.save(path, result)."
         )
-    if isinstance(results, Comparison):
+    if isinstance(results, Comparison) and not isinstance(results, TermComparison):
         raise TypeError("Save the dict of results that was compared, or use comparison.to_csv().")
     if not is_concrete(results):
         raise TypeError("A result cannot be saved inside jit or vmap. Return it, then save it.")
     document: dict[str, Any] = {"format": FORMAT, "version": VERSION}
-    if isinstance(results, Mapping):
+    if isinstance(results, TermComparison):
+        document["comparison"] = _encode_terms(results)
+    elif isinstance(results, Mapping):
         document["results"] = {str(name): _encode(x, repr(name)) for name, x in results.items()}
         if len(document["results"]) != len(results):
             raise ValueError(f"The names {list(results)} are not all different as text.")
@@ -65,9 +70,10 @@ def save(path: str | os.PathLike[str], results: Evidence | Mapping[str, Evidence
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read what `save` wrote: an `Evidence`, or a dict of them. No code in the file can run.
+    """Read what `save` wrote: an `Evidence`, a dict of them, or a `TermComparison`.
 
-    The arrays are NumPy's, so float64 results keep their precision whatever JAX's setting.
+    No code in the file can run. The arrays are NumPy's, so float64 results keep their precision
+    whatever JAX's setting.
 
     Raises:
         ValueError: The file is damaged, or is of a newer format.
@@ -78,6 +84,8 @@ def load(path: str | os.PathLike[str]) -> Any:
         if document["format"] != FORMAT or type(version := document["version"]) is not int:
             raise ValueError("it has no jaxcopula format and version")
         _require(version >= 1, f"there is no format {version}")
+        if version <= VERSION and "comparison" in document:
+            return _decode_terms(document["comparison"])
         if version <= VERSION and "results" in document:
             return {name: _decode(entry) for name, entry in document["results"].items()}
         if version <= VERSION:
@@ -173,6 +181,45 @@ def _decode_labels(entry: Mapping[str, Any], batch: tuple[int, ...]) -> Labels:
     is_placed = codes.shape == batch and bool(np.isin(codes, labels.codes).all())
     _require(is_named and is_placed, "its labels do not fit its results")
     return dataclasses.replace(labels, codes=codes)
+
+
+def _encode_terms(comparison: TermComparison) -> dict[str, Any]:
+    # A digit for each term keeps a million models small.
+    digits = (comparison.included + np.uint8(ord("0"))).tobytes().decode()
+    columns = comparison._tally._asdict()
+    return {
+        "terms": comparison.terms,
+        "included": digits,
+        "models": {name: _encode_array(columns[name]) for name in Tally._fields[1:]},
+        "prior_odds": _encode_array(comparison._prior_odds.ravel()),
+        "coefficients": {name: _encode_array(x) for name, x in comparison.average().items()},
+        **{name: getattr(comparison, name) for name in ("is_searched", "reliable", "messages")},
+    }
+
+
+def _decode_terms(entry: Mapping[str, Any]) -> TermComparison:
+    kinds = {name: "b" if name == "reliable" else "f" for name in Tally._fields[1:]}
+    columns = {name: _decode_array(entry["models"][name], kind) for name, kind in kinds.items()}
+    terms, digits, count = entry["terms"], entry["included"], len(columns["prior"])
+    flags = {name: entry[name] for name in ("is_searched", "reliable")}
+    _require(all(type(x) is bool for x in flags.values()), "a flag is not true or false")
+    _require(all(isinstance(x, str) for x in (*terms, *entry["messages"])), "a name is not text")
+    _require(not digits.strip("01"), "its models' terms are not marked by 0 and 1")
+    _require(all(x.shape == (count,) for x in columns.values()), "its shapes disagree")
+    is_finite = all(np.isfinite(x).all() for x in columns.values())
+    is_positive = columns["prior"].min() > 0 and columns["std_error"].min() >= 0
+    _require(is_finite and is_positive, "a number is impossible")
+    included = np.frombuffer(digits.encode(), np.uint8).reshape(count, len(terms)) == ord("1")
+    comparison = TermComparison.of(
+        terms,
+        Tally(included, **columns),
+        _decode_array(entry["prior_odds"], "f").reshape(np.sum(~included.all(axis=0)), 2),
+        {name: _decode_array(x, "f") for name, x in entry["coefficients"].items()},
+        messages=entry["messages"],
+        **flags,
+    )
+    repr(comparison)  # what loads can also be printed
+    return comparison
 
 
 def _decode_array(entry: Mapping[str, Any], kinds: str) -> np.ndarray:

@@ -59,7 +59,9 @@ def text_table(rows: Rows, notes: Sequence[str]) -> str:
     lines = []
     for name, *numbers, verdict in cells:
         padded = [cell.rjust(width) for cell, width in zip(numbers, widths[1:], strict=False)]
-        lines.append("  ".join([name + " " * (widths[0] - cell_len(name)), *padded, verdict]))
+        lines.append(
+            "  ".join([name + " " * (widths[0] - cell_len(name)), *padded, verdict]).rstrip()
+        )
     return "\n".join(lines + bullets(notes))
 
 

@@ -1,8 +1,11 @@
 """The terms of regression models, and the models that differ in one term alone."""
 
+import difflib
 import itertools
 import re
 from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
 
 from jaxcopula._results.tables import listed
 
@@ -50,6 +53,43 @@ def sides_for(text: str, models: Terms, matched: bool) -> tuple[set[str], set[st
     return {name for name, rest in stripped.items() if rest in found}, against
 
 
+def formulas_of(terms: Sequence[str], included: np.ndarray) -> tuple[str, ...]:
+    """Name each row of a (model, term) array of Booleans by the right side of its formula."""
+    return tuple(" + ".join(itertools.compress(terms, row.tobytes())) or "1" for row in included)
+
+
+def is_random(text: str) -> bool:
+    return len(_halves(text)) > 1
+
+
+def needs_of(terms: Sequence[str]) -> np.ndarray:
+    """Say, for each pair, whether the first holds the second: `a:b` holds `a`, `(a|g)` `(1|g)`."""
+    parts = list(map(_parts, terms))
+    return np.array([[y < x for y in parts] for x in parts], bool).reshape(len(parts), len(parts))
+
+
+def find_term(text: str, terms: Sequence[str]) -> int:
+    """Return the place of a term, however its factors are ordered or spaced."""
+    if text in terms:
+        return terms.index(text)
+    if (wanted := _parts(str(text))) in (parts := list(map(_parts, terms))):
+        return parts.index(wanted)
+    nearest = difflib.get_close_matches(str(text), terms, max(len(terms), 1), 0)
+    raise ValueError(f"There is no term {text!r}; the terms are {listed(nearest)}.")
+
+
+def _halves(text: str) -> list[str]:
+    return _split(re.sub(r"^\s*\((.*)\)\s*$", r"\1", text), "|")
+
+
+def _parts(text: str) -> Term:
+    """Random slopes stay without their fixed ones, so the two kinds have no part in common."""
+    if not is_random(text):
+        return _term(text)
+    slopes, group = map(_term, _halves(text)[:2])
+    return frozenset(f"{x}|{sorted(group)}" for x in slopes | {"1"})
+
+
 def _of_formula(formula: str) -> frozenset[Term]:
     if _UNREAD.search(formula):
         raise ValueError(
@@ -66,9 +106,16 @@ def _of_formula(formula: str) -> frozenset[Term]:
 
 
 def _term(text: str) -> Term:
-    return frozenset("".join(factor.split()) for factor in _split(str(text), ":"))
+    return frozenset(re.sub(r"[\s`]", "", factor) for factor in _split(str(text), ":"))
 
 
 def _split(text: str, sign: str) -> list[str]:
-    """Split at a sign, except inside brackets."""
-    return re.split(rf"{re.escape(sign)}(?![^()]*\))", text)
+    """Split at a sign, except inside brackets or backticks."""
+    parts, depth = [""], 0
+    for token in re.findall(r"`[^`]*`|.", text, re.DOTALL):
+        depth += (token == "(") - (token == ")")
+        if token == sign and depth <= 0:
+            parts.append("")
+        else:
+            parts[-1] += token
+    return parts

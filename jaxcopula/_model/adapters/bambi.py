@@ -55,7 +55,20 @@ def from_bambi(
         draws = _sampled_draws(model, idata["posterior"])
         findings |= check_divergences((arviz_group(idata, "sample_stats") or {}).get("diverging"))
     posterior = read_pymc(model.backend.model, draws, allow_improper, batch_size, _BAMBI)
-    return dataclasses.replace(posterior, findings=posterior.findings | findings)
+    source = dataclasses.replace(posterior.source, terms=_variables_of_terms(model))
+    return dataclasses.replace(posterior, findings=posterior.findings | findings, source=source)
+
+
+def _variables_of_terms(model: Any) -> dict[str, str]:
+    """Name the free variable that carries each term of the main parameter's formula."""
+    parameter = _parameters(model)[model.family.likelihood.parent]
+    free = {variable.name for variable in model.backend.model.free_RVs}
+    terms = dict(parameter.common_terms)
+    terms |= {f"({name})": term for name, term in parameter.group_specific_terms.items()}
+    return {
+        name: f"{_name(term)}_offset" if f"{_name(term)}_offset" in free else _name(term)
+        for name, term in terms.items()
+    }
 
 
 def _sampled_draws(model: Any, posterior: Any) -> dict[str, np.ndarray]:

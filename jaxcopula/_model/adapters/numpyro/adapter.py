@@ -60,7 +60,12 @@ def from_numpyro(
     """
     import_extra("numpyro", "numpyro", "from_numpyro")
     from jaxcopula._model.adapters.numpyro.fixed import Pinned, require_unmoved
-    from jaxcopula._model.adapters.numpyro.model import log_densities, prior_of, trace_numpyro
+    from jaxcopula._model.adapters.numpyro.model import (
+        log_densities,
+        prior_of,
+        source_of,
+        trace_numpyro,
+    )
     from jaxcopula._model.adapters.numpyro.survey import survey_model
 
     if not callable(model):
@@ -85,6 +90,7 @@ def from_numpyro(
         coordinates,
         data_fingerprint=survey.data_fingerprint,
         prior=prior_of(bound, survey),
+        source=source_of(bound, survey, coordinates.layout),
     )
     if source is None or not coordinates.names:
         return build(start=_start(coordinates, position, survey.shapes), findings=findings)

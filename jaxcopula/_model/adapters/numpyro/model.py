@@ -1,5 +1,6 @@
 """A NumPyro model's density and transforms, as functions of its free sites."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -19,7 +20,8 @@ from jaxcopula._model.adapters.numpyro.traces import (
     run_model,
     site_transform,
 )
-from jaxcopula._model.adapters.sites import SiteCoordinates, Sites, SiteTarget, trace_model
+from jaxcopula._model.adapters.sites import Layout, SiteCoordinates, Sites, SiteTarget, trace_model
+from jaxcopula._model.posterior import Source
 from jaxcopula._model.prior import Prior, models_prior
 from jaxcopula._model.transforms import NumPyroTransform, Simplex
 from jaxcopula._runtime.extras import import_extra
@@ -28,19 +30,6 @@ from jaxcopula._runtime.extras import import_extra
 def trace_numpyro(
     model: Model, survey: Survey, batch_size: int | None
 ) -> tuple[SiteTarget, SiteCoordinates]:
-    def log_density(free: Sites) -> Array:
-        summed = model
-        if survey.enumerated:
-            import_extra("funsor", "numpyro", "Summing out a discrete site")
-            from numpyro.contrib.funsor import config_enumerate, enum
-
-            summed = enum(config_enumerate(model), -survey.plate_nesting - 1)
-        with handlers.seed(rng_seed=0):
-            energy = util.potential_energy(summed, (), {}, free, enum=survey.enumerated)
-        trace = _run_at(model, free) if survey.from_tfp else {}
-        excess = sum(excess_log_jacobian(trace[x], free[x]) for x in survey.from_tfp)
-        return survey.log_constant - energy - excess
-
     @pruned
     def to_values(free: Sites) -> tuple[Sites, Array]:
         trace = _run_at(model, free)
@@ -57,7 +46,7 @@ def trace_numpyro(
         return {name: invert(site_transform(trace[name]), values[name]) for name in values}
 
     return trace_model(
-        log_density,
+        functools.partial(_log_density, model, survey),
         to_values,
         to_free,
         shapes=survey.shapes,
@@ -66,6 +55,32 @@ def trace_numpyro(
         unused=survey.unused,
         batch_size=batch_size,
     )
+
+
+def source_of(model: Model, survey: Survey, layout: Layout) -> Source:
+    if survey.enumerated:  # the prior of a continuous site may be a mixture over a discrete one
+        return Source()
+
+    def log_prior(flat: Array) -> Array:
+        free = layout.split(flat)
+        terms = log_densities(model, free)
+        return sum((jnp.sum(terms[site]) for site in free), jnp.zeros(()))
+
+    return Source(log_prior, lambda flat: _log_density(model, survey, layout.split(flat)))
+
+
+def _log_density(model: Model, survey: Survey, free: Sites) -> Array:
+    summed = model
+    if survey.enumerated:
+        import_extra("funsor", "numpyro", "Summing out a discrete site")
+        from numpyro.contrib.funsor import config_enumerate, enum
+
+        summed = enum(config_enumerate(model), -survey.plate_nesting - 1)
+    with handlers.seed(rng_seed=0):
+        energy = util.potential_energy(summed, (), {}, free, enum=survey.enumerated)
+    trace = _run_at(model, free) if survey.from_tfp else {}
+    excess = sum(excess_log_jacobian(trace[x], free[x]) for x in survey.from_tfp)
+    return survey.log_constant - energy - excess
 
 
 def _run_at(model: Model, free: Sites) -> dict[str, Site]:

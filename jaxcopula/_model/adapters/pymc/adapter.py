@@ -79,8 +79,9 @@ def read_pymc(
     target, coordinates, shapes = pymc_model.trace_pymc(model, start, log_constant, batch_size)
     findings |= check_nans(target, functools.partial(pymc_model.log_densities, model))
     prior = pymc_model.prior_of(model, len(coordinates.names), "improper_prior" in findings.values)
+    source = pymc_model.source_of(model, log_constant, coordinates.layout)
     build = functools.partial(
-        build_posterior, target, coordinates, data_fingerprint=data, prior=prior
+        build_posterior, target, coordinates, data_fingerprint=data, prior=prior, source=source
     )
     if samples is None or not start:
         return build(start=coordinates.layout.join(start), findings=findings)

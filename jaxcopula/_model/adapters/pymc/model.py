@@ -18,7 +18,14 @@ from jaxcopula._model.adapters.pymc.graphs import in_jax, with_checks
 from jaxcopula._model.adapters.pymc.host import compile_target
 from jaxcopula._model.adapters.pymc.measuring import is_entrywise
 from jaxcopula._model.adapters.pymc.sampler import jax_sampler
-from jaxcopula._model.adapters.sites import SiteCoordinates, Sites, trace_coordinates, trace_target
+from jaxcopula._model.adapters.sites import (
+    Layout,
+    SiteCoordinates,
+    Sites,
+    trace_coordinates,
+    trace_target,
+)
+from jaxcopula._model.posterior import Source
 from jaxcopula._model.prior import IMPROPER, Prior, cannot_sample
 from jaxcopula._model.target import Target
 from jaxcopula._model.transforms import Shape
@@ -91,6 +98,18 @@ def log_densities(model: Any, free: Sites) -> Sites:
     function = in_jax(model.value_vars, model.logp(owners, sum=False))
     terms = function(*(free[model.values_to_rvs[x].name] for x in model.value_vars))
     return {x.name: term for x, term in zip(owners, terms, strict=True)}
+
+
+def source_of(model: Any, log_constant: float, layout: Layout) -> Source:
+    def evaluate(graph: Any, flat: jax.Array) -> jax.Array:
+        free = layout.split(flat)
+        function = in_jax(model.value_vars, [graph])
+        return function(*(free[model.values_to_rvs[x].name] for x in model.value_vars))[0]
+
+    return Source(
+        lambda flat: evaluate(model.logp(model.free_RVs, jacobian=False), flat),
+        lambda flat: evaluate(_log_density(model, log_constant), flat),
+    )
 
 
 def prior_of(model: Any, dimension: int, improper: bool) -> Prior:

@@ -1,0 +1,1 @@
+"""`compare_terms`: the sub-models of one model, listed or searched."""
