@@ -15,6 +15,7 @@ nav:
       - Reading the diagnostics: diagnostics.md
       - Comparing models: comparing.md
       - Restrictions, averages and inclusion: hypotheses.md
+      - Which terms matter?: formulas.md
       - Prior sensitivity: sensitivity.md
       - Centred hierarchies: funnels.md
       - Latent variables: latent-variables.md

@@ -44,6 +44,13 @@ def test_a_checkpoint_of_fits_that_return_a_key(tmp_path):
     np.testing.assert_allclose(fits.log_evidence, TRUTH, rtol=1e-5)
 
 
+def test_a_formula():
+    table = {"y": [1.0, 2.0, 4.0, 3.0, 7.0, 5.0], "a": ["x", "x ", "x", "y", "", "y"]}
+    comparison = jc.compare_terms(jax.random.key(0), jc.from_formula("y ~ a", table))
+    assert comparison.reliable and "1 of 6 rows" in repr(comparison)
+    assert list(comparison.average()) == ["Intercept", "a[x]", "a[y]", "sigma"]
+
+
 def from_numpyro():
     import numpyro
     from numpyro.distributions import Normal

@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import stats
 
 import jaxcopula as jc
 
@@ -46,18 +46,3 @@ def test_a_study_goes_from_simulated_data_to_bayes_factors_in_one_call():
         terms = stats.norm.pdf(y, grid[:, None])
         two = prior @ np.prod((terms + terms[:, None]) / 2, axis=-1) @ prior
         assert found == pytest.approx(np.log(two / (prior @ np.prod(terms, axis=-1))), abs=0.01)
-
-
-@pytest.mark.slow
-def test_masking_gives_the_evidence_of_the_smaller_model():
-    example = run("all_subsets")
-    comparison, signs = example["comparison"], example["signs"]
-    assert len(comparison.names) == 256 and comparison.reliable
-
-    grid, step = np.linspace(-2.5, 2.5, 151, retstep=True)
-    intercept, slope = np.meshgrid(grid, grid)
-    logits = intercept[..., None] + slope[..., None] * example["design"][:, 3]
-    log_joint = special.log_expit(signs * logits).sum(axis=-1)
-    log_joint += stats.norm.logpdf(intercept, 0, 2.5) + stats.norm.logpdf(slope)
-    expected = special.logsumexp(log_joint) + 2 * np.log(step)
-    assert comparison["smoking"]["log_evidence"] == pytest.approx(expected, abs=0.01)

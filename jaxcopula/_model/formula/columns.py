@@ -54,16 +54,24 @@ def name_of(component: Component) -> str:
     return text
 
 
-def read_column(component: Component, table: pd.DataFrame, is_factor: bool = False) -> Column:
-    """Text, Booleans and categories are factors, with only the levels that occur."""
-    name = name_of(component)
-    values = _evaluate(component, table) if isinstance(component, Call) else table[component.name]
-    kind = values.dtype
-    if is_factor or kind.kind in "bOSU":
-        factor = pd.Categorical(values).remove_unused_categories()
-        if not isinstance(kind, pd.CategoricalDtype):
-            _require_labels(name, factor.categories.astype(str), may_be_numbers=is_factor)
-        return factor
+def read_factor(
+    component: Component, table: pd.DataFrame, may_be_numbers: bool = True
+) -> pd.Categorical:
+    """It has only the levels that occur."""
+    values = _evaluate(component, table)
+    if np.ndim(values) > 1:
+        raise ValueError(f"{name_of(component)!r} must be one column of labels, but is several.")
+    factor = pd.Categorical(values).remove_unused_categories()
+    if not isinstance(values.dtype, pd.CategoricalDtype):
+        _require_labels(name_of(component), factor.categories.astype(str), may_be_numbers)
+    return factor
+
+
+def read_column(component: Component, table: pd.DataFrame) -> Column:
+    """Text, Booleans and categories are factors."""
+    name, values = name_of(component), _evaluate(component, table)
+    if (kind := values.dtype).kind in "bOSU":
+        return read_factor(component, table, may_be_numbers=False)
     if kind.kind not in "iuf":
         raise ValueError(
             f"{name!r} holds values of type {kind}. Turn it into numbers, such as days from a "
@@ -78,7 +86,9 @@ def read_column(component: Component, table: pd.DataFrame, is_factor: bool = Fal
     return numbers
 
 
-def _evaluate(call: Call, table: pd.DataFrame) -> Column:
+def _evaluate(call: Component, table: pd.DataFrame) -> Column | pd.Series:
+    if not isinstance(call, Call):
+        return table[call.name]
     try:
         with np.errstate(all="ignore"):
             values = call.call.eval(table, Environment([_FUNCTIONS]))

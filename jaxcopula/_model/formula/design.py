@@ -10,7 +10,7 @@ from formulae import model_description
 from formulae.terms.terms import Intercept, Model
 from scipy import linalg
 
-from jaxcopula._model.formula.columns import Component, name_of, read_column
+from jaxcopula._model.formula.columns import Component, name_of, read_column, read_factor
 
 Kind = Literal["numeric", "fixed", "random"]
 
@@ -89,7 +89,7 @@ def read_terms(model: Model, table: pd.DataFrame, weights: np.ndarray) -> list[T
     for effect in model.group_terms:
         parts = getattr(effect.expr, "components", [])
         slopes, factors = (list(map(name_of, x)) for x in (parts, effect.factor.components))
-        codes = [read_column(x, table, is_factor=True).codes for x in effect.factor.components]
+        codes = [read_factor(x, table).codes for x in effect.factor.components]
         groups = np.unique(np.stack(codes, 1), axis=0, return_inverse=True)[1].ravel()
         name = f"({':'.join(slopes) or 1}|{':'.join(factors)})"
         if not groups.any():

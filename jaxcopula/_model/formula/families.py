@@ -5,7 +5,13 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from jaxcopula._model.formula.columns import Component, complete_rows, name_of, read_column
+from jaxcopula._model.formula.columns import (
+    Component,
+    complete_rows,
+    name_of,
+    read_column,
+    read_factor,
+)
 from jaxcopula._model.formula.design import Term, is_offset, parse, read_terms
 from jaxcopula._model.formula.generalised import INTERCEPT_SCALE, Counts, GeneralisedModels
 from jaxcopula._model.formula.normal import NormalModels
@@ -90,7 +96,7 @@ def _numbers(component: Component, table: pd.DataFrame, width: int) -> np.ndarra
 
 def _successes(response: Component, table: pd.DataFrame) -> tuple[np.ndarray, str]:
     """A success is the level in `y['level']`, or else the later of two, as 1, True and yes are."""
-    factor = read_column(response, table, is_factor=True)
+    factor = read_factor(response, table)
     labels = [f"{x:g}" if isinstance(x, float) else str(x) for x in factor.categories]
     _require(len(labels) > 1, response, "is the same in every row")
     success = getattr(response, "reference", None)

@@ -203,8 +203,8 @@ def _given(sums: _Sums, included: Numbers, num_leading: int) -> tuple[_Sums, Arr
     # Rounding must not leave collinear factors a negative pivot.
     totals = jnp.diagonal(residual + layers.sum(axis=0))
     residual += jnp.diag(16 * jnp.finfo(residual.dtype).eps * totals)
-    changed = {"residual": residual, "layers": layers, "spectrum": spectrum, "constant": constant}
-    return sums._replace(blocks=blocks, **changed), is_used, is_in
+    sums = sums._replace(residual=residual, layers=layers, spectrum=spectrum)
+    return sums._replace(blocks=blocks, constant=constant), is_used, is_in
 
 
 def _log_density(log_g: Array | tuple[()], sums: _Sums, is_used: Array, is_in: Numbers) -> Array:
