@@ -13,8 +13,8 @@ from scipy import special
 from jaxcopula._estimators.terms.space import Space
 
 _NUM_ROUNDS, _MOST_DRAWS_A_MODEL = 12, 8
-_LEAST_EFFECTIVE_SHARE, _MOST_FITTED, _NEWTON_STEPS = 0.03, 4096, 4
-_RIDGE, _INTERCEPT_RIDGE = 1.0, 0.1
+_LEAST_EFFECTIVE_SHARE, _MOST_FITTED, _NEWTON_STEPS = 0.03, 4096, 5
+_RIDGE, _INTERCEPT_RIDGE = 3.0, 0.1
 # A component's log odds are a gain times the fitted ones, plus a shift. Those with no gain ignore
 # what has been found, and give models of every size.
 _GAINS = np.array([1.0, 0.6, 0, 0, 0, 0, 0])
@@ -132,9 +132,10 @@ def _unknown(drawn: np.ndarray, known: np.ndarray, size: int) -> tuple[np.ndarra
 def _logistic_fit(design: np.ndarray, y: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """A few of Newton's steps from zero, under a ridge, so that no term is taken for certain."""
     fit = np.zeros(design.shape[1])
-    ridge = np.append(_INTERCEPT_RIDGE, np.full(len(fit) - 1, _RIDGE))
     for _ in range(_NEWTON_STEPS):
         chances = special.expit(design @ fit)
+        # Most pairs of terms are unrelated and a few are close, so small slopes shrink the most.
+        ridge = np.append(_INTERCEPT_RIDGE, _RIDGE / (1 + _RIDGE * fit[1:] ** 2))
         curvature = design.T * (counts * chances * (1 - chances)) @ design
         slope = counts * (y - chances) @ design - ridge * fit
         fit += np.linalg.solve(curvature + np.diag(ridge), slope)
