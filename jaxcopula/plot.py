@@ -18,7 +18,7 @@ from jaxcopula._results.group import GroupComparison, compare_group
 from jaxcopula._results.study.plots import calibration, confusion, power
 from jaxcopula._results.term_plot import terms
 from jaxcopula._runtime.arguments import require_count
-from jaxcopula._runtime.staging import interpretable
+from jaxcopula._runtime.staging import lightly_compiled
 
 __all__ = [
     "calibration",
@@ -289,7 +289,7 @@ def _require_one(result: Evidence) -> None:
         raise ValueError("This is a batch. Pick one with jax.tree.map(lambda x: x[i], results).")
 
 
-@interpretable
+@lightly_compiled
 def _positions(coordinates: Any, draws: jax.Array) -> Any:
     return jax.vmap(coordinates.constrain)(draws.reshape(-1, draws.shape[-1]))[0]
 

@@ -39,11 +39,11 @@ class Frame(NamedTuple):
 
     def values(self, inner: Array, values: Array) -> Array:
         """Add the log Jacobian to log densities at `outward(inner)`."""
-        angles = self._angles(inner)
-        jacobians = jnp.sum(jnp.log(self.scale * jnp.cosh(angles)), axis=-1)
-        return jnp.where(
-            jnp.all(jnp.abs(angles) < _FARTHEST, axis=-1), values + jacobians, -jnp.inf
-        )
+        is_inside = jnp.all(jnp.abs(self._angles(inner)) < _FARTHEST, axis=-1)
+        return jnp.where(is_inside, values + self.log_jacobians(inner), -jnp.inf)
+
+    def log_jacobians(self, inner: Array) -> Array:
+        return jnp.sum(jnp.log(self.scale * jnp.cosh(self._angles(inner))), axis=-1)
 
     def gradients(self, inner: Array, gradients: Array) -> Array:
         angles = self._angles(inner)

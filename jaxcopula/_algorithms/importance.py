@@ -18,14 +18,13 @@ from scipy.stats import qmc
 
 from jaxcopula._algorithms.roots import roots
 
-BLOCK = 32
-# A component is a normal at four scales, and these many of a block's pairs take each. The scales'
+# A component is a normal at four scales, and these many of every 16 pairs take each. The scales'
 # logarithms shrink with the root of the dimension, so that neighbours overlap.
 _PAIRS, _LOG_SCALES = np.array([10, 3, 2, 1]), np.array([0.1, 0.7, 1.5, 3.0])
 _EVEN_SHARE = 0.2  # of the points, spread evenly over the components whatever their masses
 _MEMORY = 0.6  # of what was learnt before, in a round that does not count yet
 _HEAVIEST_SHARE = 0.025  # of the estimate, from one point
-_FEWEST_BLOCKS = 16  # with fewer, the error is too often small by chance
+FEWEST_BLOCKS = 16  # with fewer, the error is too often small by chance
 
 
 class Mixture(NamedTuple):
@@ -70,16 +69,15 @@ def begin(mixture: Mixture) -> Weighing:
     return Weighing(mixture, *learnt, mixture, zero - jnp.inf, zero, zero, zero, count, count)
 
 
-def ask(mixture: Mixture, shifts: Array) -> Array:
+def ask(mixture: Mixture, shifts: Array, block_size: int) -> Array:
     """Return a block for each row of uniform (block, dimension + 1) `shifts`."""
     dimension, dtype = mixture.means.shape[1], mixture.means.dtype
-    uniforms = ((_sobol(dimension + 1).astype(dtype) + shifts[:, None]) % 1).reshape(
-        -1, dimension + 1
-    )
+    uniforms = _sobol(block_size // 2, dimension + 1).astype(dtype) + shifts[:, None]
+    uniforms = jnp.where(uniforms < 1, uniforms, uniforms - 1).reshape(-1, dimension + 1)
     inside = 1 - jnp.finfo(dtype).eps
     normals = math.sqrt(2) * jax.lax.erf_inv((2 * uniforms[:, 1:] - 1) * inside)
     # A run of Sobol's points is itself even, so each scale takes a run.
-    normals *= np.tile(np.repeat(_scales(mixture), _PAIRS), len(shifts))[:, None]
+    normals *= np.tile(np.repeat(_scales(mixture), _PAIRS * block_size // 32), len(shifts))[:, None]
     owners = jnp.sum(uniforms[:, :1] > jnp.cumsum(mixture.shares)[:-1], axis=1)
     offsets = jnp.sum(mixture.factors[owners] * normals[:, None], axis=2)
     points = mixture.means[owners, None] + jnp.stack([offsets, -offsets], axis=1)
@@ -104,27 +102,28 @@ def tell(
 ) -> tuple[Weighing, Array]:
     """Take in a round, which `counts` toward the estimate or only toward the fit.
 
-    Also return the points' weights, which sum to 1.
+    `values` are by (block, point). Also return log f - log q at each point.
     """
-    log_q = jax.nn.logsumexp(terms, axis=0)
+    log_q, (num_blocks, block_size) = jax.nn.logsumexp(terms, axis=0), values.shape
+    values = values.ravel()
     logs = jnp.where(values < jnp.inf, values - log_q, -jnp.inf)
     top = jnp.maximum(jnp.max(logs), jnp.finfo(logs.dtype).min)
     weights = jnp.exp(logs - top)
 
     level = jnp.where(counts, jnp.maximum(state.level, top), state.level)
     kept, unit = jnp.where(counts, jnp.exp(jnp.stack([state.level, top]) - level), 0)
-    blocks = unit * jnp.mean(weights.reshape(-1, BLOCK), axis=1)
+    blocks = unit * jnp.mean(weights.reshape(num_blocks, -1), axis=1)
     state = state._replace(
         level=level,
         total=kept * state.total + jnp.sum(blocks),
         squares=kept**2 * state.squares + jnp.sum(blocks**2),
-        heaviest=jnp.maximum(kept * state.heaviest, unit * jnp.max(weights)),
+        heaviest=jnp.maximum(kept * state.heaviest, unit * jnp.max(weights) / block_size),
         num_rounds=state.num_rounds + 1,
-        num_blocks=state.num_blocks + counts * len(blocks),
+        num_blocks=state.num_blocks + counts * num_blocks,
     )
     weights /= jnp.sum(weights) + jnp.finfo(weights.dtype).tiny
     learnt = _learnt(state, points, weights, jnp.exp(terms - log_q), jnp.where(counts, 1, _MEMORY))
-    return learnt, weights
+    return learnt, logs
 
 
 def estimate(state: Weighing) -> tuple[Array, Array, Array]:
@@ -133,8 +132,19 @@ def estimate(state: Weighing) -> tuple[Array, Array, Array]:
     variance = jnp.maximum(count * state.squares / state.total**2 - 1, 0) / (count - 1)
     # The widening is that of Student's t over the normal, at 95%.
     error = jnp.sqrt(variance) * (1 + 1.4 / (count - 1))
-    is_even = (state.heaviest < _HEAVIEST_SHARE * BLOCK * state.total) & (count >= _FEWEST_BLOCKS)
+    is_even = (state.heaviest < _HEAVIEST_SHARE * state.total) & (count >= FEWEST_BLOCKS)
     return state.level + jnp.log(state.total / count), error, is_even
+
+
+def resample(log_ratios: Array) -> tuple[Array, Array]:
+    """Return the indices of as many draws, shuffled, and their effective number."""
+    weights, count = jnp.nan_to_num(jax.nn.softmax(log_ratios)), len(log_ratios)
+    totals = jnp.cumsum(weights)
+    # Systematic resampling: each point marks the first of the draws that come after its own.
+    ends = jnp.ceil(count * totals / totals[-1] - 0.5).astype(np.int32)
+    chosen = jnp.cumsum(jnp.zeros(count, np.int32).at[ends[:-1]].add(1, mode="drop"))
+    # The two points of a pair are as good as one for a spread.
+    return chosen[np.random.default_rng(0).permutation(count)], 0.5 / jnp.sum(weights**2)
 
 
 def _learnt(
@@ -167,8 +177,8 @@ def _learnt(
 
 
 @functools.cache
-def _sobol(dimension: int) -> np.ndarray:
-    return qmc.Sobol(dimension, rng=0).random(BLOCK // 2)
+def _sobol(count: int, dimension: int) -> np.ndarray:
+    return qmc.Sobol(dimension, rng=0).random(count)
 
 
 def _scales(mixture: Mixture) -> np.ndarray:

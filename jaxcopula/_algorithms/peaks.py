@@ -6,14 +6,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopula._algorithms.climb import Climb, Spot
+from jaxcopula._algorithms.climb import Climb, FullMemory
 from jaxcopula._algorithms.roots import roots
 
 _SAME_PEAK = 2.0  # in its own deviations
 _LEAST_SURPRISE = 2.0  # nats
 _DEEPEST = 12.0  # nats below the highest peak, for another to be kept
 _DEEPEST_WAYPOINT = 7.0  # and for a waypoint
+_WAYPOINT_DEPTH = 4.0  # nats
 _WIDEST = 1.0  # in the units of the climb
+
+
+class Spot(NamedTuple):
+    point: Array
+    height: Array
+    covariance: Array  # the inverse of the negative Hessian, as far as it has been learnt
 
 
 class Peaks(NamedTuple):
@@ -25,21 +32,32 @@ class Peaks(NamedTuple):
     hits: Array  # the climbs that ended there, which are none for a waypoint
 
 
-def landmarks(climbs: Climb) -> tuple[Spot, Array]:
+def spots(climbs: Climb) -> Spot:
+    assert isinstance(climbs.memory, FullMemory)
+    return Spot(climbs.point, climbs.height, climbs.memory.covariance)
+
+
+def passed(waypoints: Spot, climbs: Climb) -> Spot:
+    """A waypoint is where a climb came within a few nats of its height: on a ridge, if any."""
+    is_higher = climbs.height > waypoints.height + _WAYPOINT_DEPTH
+    return Spot(*(jax.vmap(jnp.where)(is_higher, *x) for x in zip(spots(climbs), waypoints, strict=True)))
+
+
+def landmarks(climbs: Climb, waypoints: Spot) -> tuple[Spot, Array]:
     """Return the ends and the waypoints, with no height if too low, and which are peaks."""
-    spots = jax.tree.map(lambda *x: jnp.concatenate(x), climbs.here, climbs.waypoint)
+    both = jax.tree.map(lambda *x: jnp.concatenate(x), spots(climbs), waypoints)
     is_end = jnp.pad(climbs.arrived, (0, len(climbs.arrived)))
-    matters = spots.height > jnp.max(spots.height) - jnp.where(is_end, _DEEPEST, _DEEPEST_WAYPOINT)
-    return spots._replace(height=jnp.where(matters, spots.height, -jnp.inf)), is_end & matters
+    matters = both.height > jnp.max(both.height) - jnp.where(is_end, _DEEPEST, _DEEPEST_WAYPOINT)
+    return both._replace(height=jnp.where(matters, both.height, -jnp.inf)), is_end & matters
 
 
-def distinct(climbs: Climb, count: int) -> Peaks:
+def distinct(climbs: Climb, waypoints: Spot, count: int) -> Peaks:
     """Take the highest end, drop those beside it, and repeat.
 
     Any room that is left goes to the waypoints that lie highest above the normals so far. They mark
     the arms of a curved ridge, which no shape at its peak would cover.
     """
-    spots, is_end = landmarks(climbs)
+    spots, is_end = landmarks(climbs, waypoints)
     top = jnp.max(spots.height)
 
     def take(known: tuple[Array, Array], _: None) -> tuple[Any, tuple[Array, ...]]:

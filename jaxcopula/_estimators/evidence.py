@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxcopula._estimators.exact import exact_evidence
@@ -109,7 +110,7 @@ def _plain_call(key: Array, posterior: Posterior, options: Options) -> tuple[Pos
 
     if attempt.faults() and (fresh := without_rounded_draws(posterior)):
         posterior, attempt = fresh, again(fresh, attempt)
-    if posterior.draws is None and attempt.found["tail_index"] < HEAVIEST_TAIL:
+    if posterior.draws is None and attempt.found.get("tail_index", np.inf) < HEAVIEST_TAIL:
         posterior = compress_tails(key, posterior, attempt.strategy)
         attempt = again(posterior, attempt)
     return posterior, attempt.result

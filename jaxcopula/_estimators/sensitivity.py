@@ -12,7 +12,6 @@ from jaxcopula._model.coordinates import leaf_names
 from jaxcopula._model.posterior import Posterior, key_first, require_draws
 from jaxcopula._pipeline.planning.alternatives import Alternatives
 from jaxcopula._pipeline.strategy import Options
-from jaxcopula._proposals.flow.family import compile_flows_ahead
 from jaxcopula._results.evidence import Evidence
 from jaxcopula._runtime.progress import show_progress
 from jaxcopula._runtime.random import folded_in
@@ -67,11 +66,10 @@ def sensitivity(
         >>> [round(float(result.log_evidence), 1) for result in results.values()]
         [-1.0, -3.2]
     """
-    draws = require_draws(key, posterior, "sensitivity", dense=False)
+    require_draws(key, posterior, "sensitivity", dense=False)
     _require_alike(posterior, alternatives)
     if not is_eager((key, posterior, list(alternatives.values()))):
         raise TypeError("sensitivity chooses its steps on the host. Call it outside jit and vmap.")
-    compile_flows_ahead(draws)
     options = Options(target_error=target_error, search=search).checked()
     sampled, results = Alternatives(with_numbers_as_data(posterior), options), {}
     title, count = "Estimating the alternatives", len(alternatives)

@@ -21,7 +21,7 @@ from jaxcopula._runtime.arguments import require_count
 from jaxcopula._runtime.checks import Check, Findings, Severity, raise_if_unusable
 from jaxcopula._runtime.precision import in_working_dtype, working_dtype
 from jaxcopula._runtime.settings import usual_settings
-from jaxcopula._runtime.staging import compiled, interpretable, is_concrete
+from jaxcopula._runtime.staging import compiled, lightly_compiled, is_concrete
 from jaxcopula._runtime.tracing.frozen import Frozen, freeze
 
 INVALID_START = Check(
@@ -206,7 +206,7 @@ def build_posterior(
     return posterior
 
 
-@interpretable
+@lightly_compiled
 def unconstrain_draws(coordinates: Coordinates, chains: Any) -> Array:
     """(chain, draw, ...) positions as flat vectors, in which a non-finite value becomes NaN."""
     chains = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, jnp.nan), chains)
@@ -214,18 +214,18 @@ def unconstrain_draws(coordinates: Coordinates, chains: Any) -> Array:
     return flat.astype(jnp.result_type(*jax.tree.leaves(chains)))
 
 
-@interpretable
+@lightly_compiled
 def _unconstrain(coordinates: Coordinates, position: Any) -> Array:
     return coordinates.unconstrain(position).astype(jnp.result_type(*jax.tree.leaves(position)))
 
 
-@interpretable
+@lightly_compiled
 def _screen(draws: Array) -> tuple[Array, Array, Findings]:
     draws, findings = screen_draws(draws)
     return draws, draws[0, -1], findings
 
 
-@interpretable
+@lightly_compiled
 def _check_start(start: Array) -> Findings:
     invalid = ~jnp.isfinite(start)
     return INVALID_START.fires(jnp.any(invalid), invalid_start_parameter=jnp.argmax(invalid))

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxcopula._model.bounds import parse_bounds
 from jaxcopula._model.transforms import Interval, Shape, Simplex, Transform
-from jaxcopula._runtime.staging import interpretable, pytree_dataclass, static_field
+from jaxcopula._runtime.staging import lightly_compiled, pytree_dataclass, static_field
 from jaxcopula._runtime.tracing.frozen import Frozen, freeze, snapshot
 
 
@@ -103,7 +103,7 @@ def _frozen(transform: Transform, shape: Shape, dtype: Any) -> Transform:
     return FrozenTransform(forward, inverse, bool(transform.elementwise))
 
 
-@interpretable
+@lightly_compiled
 def as_positions(coordinates: Coordinates, draws: Array) -> Any:
     """Put flat (chain, draw, dimension) draws on the user's scale."""
     return jax.vmap(jax.vmap(coordinates.constrain))(draws)[0]

@@ -14,9 +14,8 @@ from jax import Array
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._model.rounding import disturbances
 from jaxcopula._model.target import DerivedTarget, Target, evaluate_rows, is_on_host
-from jaxcopula._runtime import loops
 from jaxcopula._runtime.checks import Findings
-from jaxcopula._runtime.staging import pytree_dataclass
+from jaxcopula._runtime.staging import lightly_compiled, pytree_dataclass
 
 MOST_NOISE = 1.0  # nats
 _HARMLESS_SHARE = 1e-3  # of a value, which is then far too low to count
@@ -29,26 +28,17 @@ class WithoutNoise(DerivedTarget):
     whole: Any
     clear: Any = None  # the lower and upper ends of a box in which no point needs checking
 
-    @np.errstate(all="ignore")
     def evaluate(self, rows: Any, with_gradients: bool) -> tuple[Any, Any]:
-        xp = loops.arrays_for((self, rows))
         values, gradients = evaluate_rows(self.whole, rows, with_gradients)
-        if self.clear is None or xp is not np:
-            errors = self.errors(rows, values)
-        else:
-            rows, errors = np.asarray(rows), np.zeros_like(values)
-            if (outside := np.any((rows < self.clear[0]) | (rows > self.clear[1]), axis=1)).any():
-                errors[outside] = self.errors(rows[outside], values[outside])
-        is_sound = errors <= xp.maximum(MOST_NOISE, -_HARMLESS_SHARE * values)
-        return xp.where(is_sound, values, -np.inf), gradients
+        is_doubtful: Any = np.ones(len(rows), bool)
+        if self.clear is not None:
+            is_doubtful = ((rows < self.clear[0]) | (rows > self.clear[1])).any(axis=1)
+        return _cut(values, self.errors(rows, values, is_doubtful), is_doubtful), gradients
 
-    def checked(self, chains: Any, found: Findings) -> Findings:
+    def checked(self, chains: Array, found: Findings) -> Findings:
         """Measure the noise at the posterior's draws. If they reach it, mass has been cut off."""
-        xp = loops.arrays_for((self, chains, found))
-        rows = xp.asarray(chains).reshape(-1, chains.shape[-1])
-        values = evaluate_rows(self.whole, rows, False)[0]
-        errors = xp.nan_to_num(self.errors(rows, values), posinf=0)
-        size = xp.where(xp.max(errors) > MOST_NOISE, xp.max(errors), xp.sqrt(xp.mean(errors**2)))
+        rows = chains.reshape(-1, chains.shape[-1])
+        size = _size(self.errors(rows, evaluate_rows(self.whole, rows, False)[0]))
         # Such a draw is not impossible, but for our own cut.
         flags = {
             x: found.values[x] & (size <= MOST_NOISE)
@@ -56,11 +46,23 @@ class WithoutNoise(DerivedTarget):
         }
         return found.repaired(rounding_error=size, **flags)
 
-    def errors(self, rows: Any, values: Any) -> Any:
+    def errors(self, rows: Any, values: Any, is_wanted: Any = None) -> Any:
         """Return the size of the rounding error in each of these values."""
         if is_on_host(self.whole):
-            return roughness(self.whole, rows, values)
-        return evaluate_rows(_Error(self.whole), rows, False)[0]
+            return roughness(self.whole, np.asarray(rows), values, is_wanted)
+        return evaluate_rows(_Error(self.whole), rows, False, is_wanted)[0]
+
+
+@lightly_compiled
+def _cut(values: Array, errors: Array, is_doubtful: Array) -> Array:
+    is_sound = errors <= jnp.maximum(MOST_NOISE, -_HARMLESS_SHARE * values)
+    return jnp.where((is_sound | ~is_doubtful) & ~jnp.isnan(values), values, -jnp.inf)
+
+
+@lightly_compiled
+def _size(errors: Array) -> Array:
+    errors = jnp.nan_to_num(errors, posinf=0)
+    return jnp.where(jnp.max(errors) > MOST_NOISE, jnp.max(errors), jnp.sqrt(jnp.mean(errors**2)))
 
 
 @pytree_dataclass
@@ -84,8 +86,8 @@ def without_noise(posterior: Posterior) -> Posterior:
 
 
 @np.errstate(all="ignore")
-def roughness(target: Target, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+def roughness(target: Target, rows: np.ndarray, values: np.ndarray, is_wanted: Any = None) -> np.ndarray:
     """Return how far each value is from the mean of two neighbours that differ in the last bits."""
     nudges = _NUDGE * np.finfo(rows.dtype).eps * rows
-    nearby = evaluate_rows(target, np.concatenate([rows + nudges, rows - nudges]), False)[0]
-    return np.nan_to_num(np.abs(np.mean(nearby.reshape(2, -1), axis=0) - values), posinf=0)
+    nearby = [evaluate_rows(target, rows + x, False, is_wanted)[0] for x in (nudges, -nudges)]
+    return np.nan_to_num(np.abs(np.mean(nearby, axis=0) - values), posinf=0)

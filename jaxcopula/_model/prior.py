@@ -13,11 +13,9 @@ from jaxcopula._model.arrays import as_position
 from jaxcopula._model.coordinates import Coordinates
 from jaxcopula._runtime import loops
 from jaxcopula._runtime.staging import (
-    UNOPTIMISED,
-    interpretable,
+    lightly_compiled,
     is_eager,
     pytree_dataclass,
-    quickly_compiled,
     static_field,
 )
 from jaxcopula._runtime.tracing.frozen import Frozen, freeze, snapshot
@@ -52,17 +50,17 @@ def prior_draws(key: Array, prior: Prior, coordinates: Coordinates, count: int) 
     return loops.in_chunks(_sample, (prior.sampler, coordinates), _seeds(key, count), size)
 
 
-@interpretable
+@lightly_compiled
 def flat_rows(coordinates: Coordinates, positions: Any) -> Array:
     return jax.vmap(coordinates.unconstrain)(positions)
 
 
-@interpretable(static_argnames="count")
+@lightly_compiled(static_argnames="count")
 def _seeds(key: Array, count: int) -> Array:
     return jax.random.bits(key, (count, 1), jnp.uint32)
 
 
-@functools.partial(quickly_compiled, options=UNOPTIMISED)  # it runs once, on few rows
+@lightly_compiled
 def _sample(parts: tuple[Frozen, Coordinates], seeds: Array) -> Array:
     return flat_rows(parts[1], jax.vmap(parts[0])(seeds[:, 0]))
 

@@ -18,11 +18,11 @@ from jax.extend.core import ClosedJaxpr
 
 from jaxcopula._model.batched_evaluation import log_density
 from jaxcopula._model.target import Target, is_on_host
-from jaxcopula._runtime import loops
+from jaxcopula._runtime.numerics.chains import evenly_spread
 from jaxcopula._runtime.batching import LAPACK
 from jaxcopula._runtime.jaxprs import Step, every_step
 from jaxcopula._runtime.precision import is_real
-from jaxcopula._runtime.staging import UNOPTIMISED, quickly_compiled
+from jaxcopula._runtime.staging import lightly_compiled
 from jaxcopula._runtime.tracing.rewriting import CALLS, as_usual, body_of, run_with
 from jaxcopula._runtime.tracing.sources import ROUNDINGS
 from jaxcopula._runtime.tracing.widening import rounds_coarsely
@@ -49,13 +49,10 @@ def rounding_error(target: Target, points: Any, is_suspect: bool = False) -> Any
     jaxpr = log_density.trace(target, point).jaxpr.jaxpr  # type: ignore[attr-defined]
     if not (is_suspect or any(map(rounds_coarsely, every_step(jaxpr)))):
         return 0.0
-    total = int(np.prod(points.shape[:-1]))
-    rows = loops.arrays_for(points).asarray(points).reshape(total, points.shape[-1])
-    count = min(_NUM_POINTS, total)
-    return _mean_error(target, rows[np.arange(count) * total // count])
+    return _mean_error(target, evenly_spread(points, _NUM_POINTS))
 
 
-@functools.partial(quickly_compiled, options=UNOPTIMISED)  # it runs once, on few rows
+@lightly_compiled
 def _mean_error(target: Target, rows: Array) -> Array:
     errors = jax.lax.map(lambda row: disturbances(target, row, _NUM_RUNS), rows)
     errors = jnp.where(jnp.isfinite(errors), errors, jnp.nan)

@@ -114,7 +114,7 @@ class DerivedTarget(abc.ABC):
 
     @abc.abstractmethod
     def evaluate(self, rows: Any, with_gradients: bool) -> tuple[Any, Any]:
-        """Return the log densities, and the gradients or None. Eager results are NumPy's."""
+        """Return the log densities, and the gradients or None."""
 
     def __call__(self, flat: Array) -> Array:
         return self.evaluate(flat[None], False)[0][0]
@@ -143,13 +143,18 @@ def evaluate_with_gradients(target: Target, points: Array) -> tuple[Array, Array
     return _at_points(target, points, True)
 
 
-def evaluate_rows(target: Target, rows: Any, with_gradients: bool) -> tuple[Any, Any]:
+def evaluate_rows(
+    target: Target, rows: Any, with_gradients: bool, is_wanted: Array | None = None
+) -> tuple[Any, Any]:
     """Do either of those for (row, dimension) points. Outside `jit` the results are NumPy's.
 
-    The gradients are None unless they are wanted.
+    The gradients are None unless they are asked for. A row that is not wanted may be given NaN.
     """
+    if is_wanted is not None and is_eager((target, rows, is_wanted)):
+        return _of_some_rows(target, np.asarray(rows), with_gradients, np.asarray(is_wanted))
     if isinstance(target, DerivedTarget):
-        return target.evaluate(rows, with_gradients)
+        found = target.evaluate(rows, with_gradients)
+        return jax.device_get(found) if is_concrete(found) else found
     if not isinstance(target, HostTarget):
         if is_eager((target, rows)):
             return evaluate_in_batches(target, np.asarray(rows), with_gradients)
@@ -162,6 +167,16 @@ def evaluate_rows(target: Target, rows: Any, with_gradients: bool) -> tuple[Any,
     if with_gradients:
         return jax.device_get(target.log_densities_and_gradients(jax.device_put(rows)))
     return np.asarray(target.log_densities(jax.device_put(rows))), None
+
+
+def _of_some_rows(
+    target: Target, rows: np.ndarray, with_gradients: bool, is_wanted: np.ndarray
+) -> tuple[np.ndarray, Any]:
+    values, gradients = np.full_like(rows[:, 0], np.nan), np.full_like(rows, np.nan)
+    if is_wanted.any():
+        values[is_wanted], found = evaluate_rows(target, rows[is_wanted], with_gradients)
+        gradients[is_wanted] = found
+    return values, gradients if with_gradients else None
 
 
 def is_on_host(target: Target) -> bool:

@@ -7,11 +7,13 @@ weights reach the error bar.
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxcopula._model.screening import MIN_CHAIN_LENGTH, draws_needed
 from jaxcopula._runtime.checks import Check, Findings, Severity
-from jaxcopula._runtime.loops import arrays_for
+from jaxcopula._runtime.staging import is_concrete, lightly_compiled
 
 _FEWEST_EFFECTIVE = 100
 _KEPT_FOR_EACH_EFFECTIVE = 2  # more would be little but copies, each with its nine proposals
@@ -37,22 +39,33 @@ def resample(
     if log_weights is None:
         return chains, Findings()
     num_chains, length = jax.tree.leaves(chains)[0].shape[:2]
-    xp, needed = arrays_for((chains, log_weights)), draws_needed(dimension)
-    log_weights = xp.asarray(log_weights, float)
+    needed = draws_needed(dimension)
+    log_weights = np.asarray(log_weights, float) if is_concrete(log_weights) else log_weights
     _require_valid(log_weights, (num_chains, length)[2 - batch_ndims :], needed)
-    weights = xp.exp(log_weights - xp.max(log_weights)).ravel()
-    effective, enough = effective_count(weights), max(_FEWEST_EFFECTIVE, needed)
+    weights, effective, is_few = _weights(log_weights, needed)
+    if is_concrete(effective):
+        wanted = max(_KEPT_FOR_EACH_EFFECTIVE * float(effective), _FEWEST_EFFECTIVE, needed)
+        length = min(length, max(int(wanted / num_chains), MIN_CHAIN_LENGTH))
+    findings = UNEVEN_WEIGHTS.fires(is_few, weighted_draws=effective) | WEIGHTED.fires(~is_few)
+    return _resampled(chains, weights, length), findings
+
+
+@lightly_compiled(static_argnames="needed")
+def _weights(log_weights: Array, needed: int) -> tuple[Array, Array, Array]:
+    logs = log_weights.ravel()
+    weights, enough = jnp.exp(logs - jnp.max(logs)), max(_FEWEST_EFFECTIVE, needed)
+    effective = effective_count(weights)
     is_few = ~(effective >= enough - 0.5) & ~(effective > 0.9 * len(weights))
     # Such draws are flagged. Capping their weights leaves enough distinct ones for an estimate.
-    cap = xp.sort(log_weights.ravel())[-min(needed, len(weights))]
-    weights = xp.where(is_few, xp.exp(xp.minimum(log_weights.ravel() - cap, 0)), weights)
-    if xp is np:
-        wanted = max(_KEPT_FOR_EACH_EFFECTIVE * effective, enough) / num_chains
-        length = min(length, max(int(wanted), MIN_CHAIN_LENGTH))
-    order = _stationary_order(xp, weights)
+    cap = jnp.sort(logs)[-min(needed, len(weights))]
+    return jnp.where(is_few, jnp.exp(jnp.minimum(logs - cap, 0)), weights), effective, is_few
+
+
+@lightly_compiled(static_argnames="length")
+def _resampled(chains: Any, weights: Array, length: int) -> Any:
+    order, num_chains = _stationary_order(weights), len(jax.tree.leaves(chains)[0])
     chosen = order[systematic(weights[order], num_chains * length)].reshape(num_chains, length)
-    kept = jax.tree.map(lambda x: xp.asarray(x).reshape(-1, *x.shape[2:])[chosen], chains)
-    return kept, UNEVEN_WEIGHTS.fires(is_few, weighted_draws=effective) | WEIGHTED.fires(~is_few)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[chosen], chains)
 
 
 def effective_count(weights: Any) -> Any:
@@ -60,23 +73,23 @@ def effective_count(weights: Any) -> Any:
     return weights.sum() ** 2 / (weights**2).sum()
 
 
-def systematic(weights: Any, count: int) -> Any:
+@lightly_compiled(static_argnames="count")
+def systematic(weights: Array, count: int) -> Array:
     """`count` indices in order, each about as often as its weight calls for."""
-    xp = arrays_for(weights)
-    totals = xp.cumsum(weights)
-    return xp.minimum(
-        xp.searchsorted(totals, (np.arange(count) + 0.5) * totals[-1] / count), len(weights) - 1
+    totals = jnp.cumsum(weights)
+    return jnp.minimum(
+        jnp.searchsorted(totals, (np.arange(count) + 0.5) * totals[-1] / count), len(weights) - 1
     )
 
 
-def _stationary_order(xp: Any, weights: Any) -> Any:
+def _stationary_order(weights: Array) -> Array:
     """Shuffled if the weights have a trend, as in nested sampling, whose points are sorted.
 
     Any other order is kept, since neighbours may be correlated.
     """
-    totals = xp.stack([part.sum() for part in xp.array_split(weights, _NUM_STRETCHES)])
+    totals = jnp.stack([part.sum() for part in jnp.array_split(weights, _NUM_STRETCHES)])
     shuffled = np.random.default_rng(0).permutation(len(weights))
-    return xp.where(totals.max() > _MOST_UNEVEN * totals.min(), shuffled, np.arange(len(weights)))
+    return jnp.where(totals.max() > _MOST_UNEVEN * totals.min(), shuffled, np.arange(len(weights)))
 
 
 def _require_valid(log_weights: Any, shape: tuple[int, ...], needed: int) -> None:

@@ -10,9 +10,8 @@ from jaxcopula._model.target import Target
 from jaxcopula._proposals.family import Evaluated, Fit
 from jaxcopula._proposals.halves import rows_by_half
 from jaxcopula._results.text import HOPELESS_RHAT, LARGE_ERROR
-from jaxcopula._runtime import loops
 from jaxcopula._runtime.checks import Check, Severity
-from jaxcopula._runtime.staging import interpretable
+from jaxcopula._runtime.staging import lightly_compiled
 from jaxcopula._sampling.annealing.runs import (
     Run,
     least_variance,
@@ -64,7 +63,7 @@ class Annealing(NamedTuple):
     def refine(
         self, key: Array, target: Target, draws: Evaluated, fit: Fit, plain: Verdict
     ) -> Verdict:
-        chains = loops.arrays_for(draws.chains).asarray(draws.chains)
+        chains = draws.chains
         held_out = rows_by_half(np.arange(draws.log_densities.size).reshape(chains.shape[:2]), 2)[0]
         chain, index = np.divmod(held_out[starting_rows(len(held_out))], chains.shape[1])
         subset = checked_subset(fit, chains.shape[-1], _COLUMNS_CHECKED)
@@ -74,20 +73,22 @@ class Annealing(NamedTuple):
         at_starts = starts[:, subset.columns], draws.log_densities[chain, index]
         return _conclude(plain, run, *at_starts, subset, draws.has_gradients, *self)
 
-    def is_needed(self, plain: Verdict) -> Any:
-        xp = loops.arrays_for((plain, self.goal))
-        found = {key: xp.asarray(value) for key, value in plain.findings.values.items()}
-        error = xp.hypot(found["posterior_error"], found["proposal_error"])  # without rounding
-        # Even perfect moves would leave this, so a goal far below it is not worth the whole budget.
-        least = xp.std(xp.clip(found["posterior_log_ratios"], -4, 4)) / self.max_gradients**0.5
-        futile = (error <= LARGE_ERROR) & (least > _FAR_OUT_OF_REACH * self.goal)
-        share_outside = found["num_outside_support"] / found["num_proposals"]
-        futile |= least_variance(share_outside) > error**2
-        broken = found["impossible_draw"] | found["stray_draw"] | (found["rhat"] > HOPELESS_RHAT)
-        return (~(error <= self.goal) | found["poor_overlap"]) & ~futile & ~broken
+    def is_needed(self, plain: Verdict) -> Array:
+        return _is_needed(plain.findings.values, *self)
 
 
-@interpretable
+@lightly_compiled
+def _is_needed(found: dict[str, Array], goal: Array, max_gradients: int) -> Array:
+    error = jnp.hypot(found["posterior_error"], found["proposal_error"])  # without rounding
+    # Even perfect moves would leave this, so a goal far below it is not worth the whole budget.
+    least = jnp.std(jnp.clip(found["posterior_log_ratios"], -4, 4)) / max_gradients**0.5
+    futile = (error <= LARGE_ERROR) & (least > _FAR_OUT_OF_REACH * goal)
+    futile |= least_variance(found["num_outside_support"] / found["num_proposals"]) > error**2
+    broken = found["impossible_draw"] | found["stray_draw"] | (found["rhat"] > HOPELESS_RHAT)
+    return (~(error <= goal) | found["poor_overlap"]) & ~futile & ~broken
+
+
+@lightly_compiled
 def _conclude(
     plain: Verdict,
     run: Run,
@@ -142,7 +143,7 @@ def _conclude(
     return Verdict(log_evidence, std_error, findings, spent, spent * has_gradients, plain.ratios)
 
 
-@interpretable
+@lightly_compiled
 def check_target(verdict: Verdict, target_error: Array | float) -> Verdict:
     missed = verdict.std_error > target_error
     from_proposals = 2 * verdict.findings.values["proposal_error"] ** 2 > verdict.std_error**2

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxcopula._model.noise import WithoutNoise, without_noise
@@ -9,7 +10,7 @@ from jaxcopula._model.posterior import Posterior
 from jaxcopula._pipeline.annealing import check_target
 from jaxcopula._pipeline.audit import audit
 from jaxcopula._pipeline.audit.draws import audit_shared
-from jaxcopula._pipeline.model import Model
+from jaxcopula._pipeline.audit.modes import check_modes, widened
 from jaxcopula._pipeline.neck import rough_density
 from jaxcopula._pipeline.own_draws import about_own_draws
 from jaxcopula._pipeline.stages import Cost, Stages
@@ -55,27 +56,19 @@ def estimate(key: Array, posterior: Posterior, strategy: Strategy, run: Stages) 
 
 
 def _weighed(key: Array, posterior: Posterior, strategy: Strategy, run: Stages) -> Estimate:
-    assert strategy.rung is not None
-    model, price = weighed_model(key, posterior, strategy), 1
-    verdict, draws = weigh(key, model.target, model.prior_rows, strategy.rung)
-    findings = posterior.findings
+    seen = survey(key, posterior, strategy, run)  # collapse a funnel, weigh a fit, seek modes
+    assert seen.weighed is not None
+    verdict, draws = seen.weighed[:2]
+    findings = posterior.findings | verdict.findings
+    findings |= check_modes(posterior, strategy, seen, Draws(seen.chains), None, verdict)
+    std_error, cost = widened(verdict.std_error, findings.values.get("unvisited_share", 0), []), run.cost
     if strategy.funnel is not None:
-        findings, price = findings | strategy.funnel.check(model, draws), strategy.funnel.price
+        findings |= strategy.funnel.check(seen.model, seen.chains)
+        cost = Cost(*(strategy.funnel.price * spent for spent in cost))
     elif not strategy.has_gradient:
-        price = len(posterior.start) + 1
-    verdict = verdict._replace(findings=findings | verdict.findings)
-    cost = run.cost.plus(price * verdict.num_evaluations, price * verdict.num_gradients)
-    return Estimate(verdict, rough_density(draws), draws[None], cost)
-
-
-def weighed_model(key: Array, posterior: Posterior, strategy: Strategy) -> Model:
-    """Return the density that a rung climbs and weighs, with draws of its prior."""
-    target, rows = posterior.target, rows_from_prior(key, posterior, strategy.num_prior_draws)
-    if strategy.funnel is not None:
-        return strategy.funnel.collapse(key, posterior, rows)
-    if not strategy.has_gradient:
-        target = Differenced(target, robust_spread(rows))
-    return Model(target, None, rows[:0], rows)
+        cost = Cost(cost.num_evaluations + len(posterior.start) * cost.num_gradients)
+    verdict = Verdict(verdict.log_evidence, std_error, findings)
+    return Estimate(verdict, rough_density(draws), draws, cost)
 
 
 def _bridged(key: Array, posterior: Posterior, strategy: Strategy, run: Stages) -> Estimate:
@@ -99,8 +92,8 @@ def _bridged(key: Array, posterior: Posterior, strategy: Strategy, run: Stages) 
         )
         result = Estimate(*parts)
         if posterior.draws is not None:
-            rows, found = result.draws.reshape(-1, len(posterior.start)), result.verdict.findings
-            found |= audit_shared(posterior.draws, rows, strategy.funnel.hierarchy.shared, found)
+            found, shared = result.verdict.findings, strategy.funnel.hierarchy.shared
+            found |= audit_shared(posterior.draws, result.draws, shared, found)
             result = result._replace(verdict=result.verdict._replace(findings=found))
     verdict = result.verdict
     if strategy.target_error is not None and strategy.annealing is None:
@@ -132,11 +125,10 @@ def _keys(key: Array) -> list[Array]:
 
 
 def _notes(strategy: Strategy, draws: Evaluated) -> Findings:
-    xp = loops.arrays_for(draws.has_gradients)
-    findings = NO_GRADIENTS.fires(xp.logical_not(draws.has_gradients))
+    findings = NO_GRADIENTS.fires(~draws.has_gradients)
     if strategy.symmetries is not None:
         findings |= strategy.symmetries.findings()
     if strategy.family is not None and strategy.family.description:
         check = Check.literal("structure", strategy.family.description, Severity.NOTE)
-        findings |= check.fires(xp.asarray(True))
+        findings |= check.fires(np.True_)
     return findings

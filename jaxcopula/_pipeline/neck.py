@@ -2,25 +2,30 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._pipeline.model import Model
 from jaxcopula._pipeline.stages import Cost
-from jaxcopula._proposals.family import Fit
-from jaxcopula._proposals.linear import Affine
-from jaxcopula._proposals.transport import Chain, Transport
-from jaxcopula._runtime import loops
+from jaxcopula._proposals.family import Fit, random_base
+from jaxcopula._proposals.linear import Affine, Dense
+from jaxcopula._proposals.transport import Chain, Step, Transport
+from jaxcopula._algorithms.roots import roots
+from jaxcopula._runtime.numerics.chains import evenly_spread
+from jaxcopula._runtime.staging import lightly_compiled
 from jaxcopula._runtime.checks import Check, Findings, Severity
-from jaxcopula._runtime.random import normals, uniforms
+from jaxcopula._runtime.random import normals
 from jaxcopula._sampling.bridge.verdict import Verdict
 from jaxcopula._sampling.tempering.smc import NUM_RUNS
 from jaxcopula._structure.funnels.collapsed import Collapsed, collapse
 from jaxcopula._structure.funnels.conditional import Hierarchy
 from jaxcopula._structure.funnels.correction import SAFE_MARGIN, correct
+from jaxcopula._structure.modes.search import Effort
 
 _ROWS_FOR_A_REFERENCE, _WIDENING = 1024, 4.0
+_ROWS_A_CORRELATED = 32  # parameter
 _USUAL_STEPS = 6  # of Newton's method
 _MOST_ERROR, _MOST_ROUNDED, _LEAST_MISSED = 0.1, 0.003, 0.005
 
@@ -52,11 +57,17 @@ DIVERGED_IN_NECK = Check(
 )
 
 
-def rough_density(rows: Any) -> Transport:
-    """Return the normal with independent coordinates that has these rows' moments."""
-    xp = loops.arrays_for(rows)
-    centre, scale = xp.mean(xp.asarray(rows), axis=0), xp.std(xp.asarray(rows), axis=0)
-    return Transport(Chain((Affine(centre, scale),)), centre)
+@lightly_compiled
+def rough_density(chains: Array) -> Transport:
+    """Return the normal with these draws' moments. If it is large it has no correlations."""
+    rows = chains.reshape(-1, chains.shape[-1])
+    centre, scale = jnp.mean(rows, axis=0), jnp.std(rows, axis=0)
+    steps: list[Step] = [Affine(centre, scale)]
+    if _ROWS_A_CORRELATED * len(centre) <= len(rows):
+        standard = (rows - centre) / scale
+        factor, inverse = roots(standard.T @ standard / len(rows))
+        steps.append(Dense(factor.T, inverse.T, jnp.sum(jnp.log(jnp.diagonal(factor)))))
+    return Transport(Chain(tuple(steps)), centre)
 
 
 class Funnel(NamedTuple):
@@ -68,82 +79,75 @@ class Funnel(NamedTuple):
     goal: Any  # for the standard error of the correction
     size: int  # of a round of the correction, and so of the draws
     max_gradients: int
+    effort: Effort  # of a first search of the shared parameters
 
     def collapse(self, key: Array, posterior: Posterior, prior_rows: Any) -> Model:
-        xp, shared = loops.arrays_for((key, posterior)), self.hierarchy.shared
-        if posterior.draws is None:
-            rows = prior_rows
-        else:
-            rows = xp.asarray(posterior.draws).reshape(-1, len(posterior.start))
-            rows = rows[np.arange(_ROWS_FOR_A_REFERENCE) * len(rows) // _ROWS_FOR_A_REFERENCE]
+        shared = self.hierarchy.shared
+        rows = prior_rows
+        if posterior.draws is not None:
+            rows = evenly_spread(posterior.draws, _ROWS_FOR_A_REFERENCE)
         known = self.limits.astype(rows.dtype), self.is_normal
         collapsed, has_one_mode = collapse(posterior.target, self.hierarchy, rows, *known)
-        wide = self.widened(key, rows[:, shared]) if prior_rows is None else prior_rows[:, shared]
-        return Model(collapsed, None, wide[:0], wide, has_one_mode)
+        wide = _widened(key, rows, shared, self.is_scale) if prior_rows is None else prior_rows[:, shared]
+        return Model(collapsed, None, np.zeros((0, len(shared)), rows.dtype), wide, has_one_mode)
 
     @property
     def price(self) -> int:
         """Roughly, the evaluations of the whole density that go into one of the collapsed."""
         return 2 * len(self.hierarchy.moves) * (1 if self.is_normal else _USUAL_STEPS) + 2
 
-    def check(self, model: Model, rows: Any) -> Findings:
-        """Judge a collapse by some draws of the whole posterior."""
-        assert isinstance(model.target, Collapsed)
-        xp = loops.arrays_for((model, rows))
-        margins = model.target.margins(xp.asarray(rows)[:, self.hierarchy.shared])
-        rounded = xp.mean(margins < SAFE_MARGIN, dtype=rows.dtype)
-        return self._findings(~model.has_one_mode, rounded)
+    def check(self, model: Model, chains: Array) -> Findings:
+        """Judge a collapse by some draws of the shared parameters."""
+        return self._findings(~model.has_one_mode, _share_rounded(chains, self.limits))
 
-    def _findings(self, is_unmeasured: Any, rounded: Any) -> Findings:
-        note = Check.literal("followed_neck", self.description, Severity.NOTE)
-        findings = note.fires(loops.arrays_for(rounded).asarray(True))
+    def _findings(self, is_unmeasured: Array, rounded: Array) -> Findings:
+        findings = Check.literal("followed_neck", self.description, Severity.NOTE).fires(np.True_)
         findings |= UNMEASURED_NECK.fires(is_unmeasured)
         return findings | ROUNDED_NECK.fires(rounded > _MOST_ROUNDED, share_rounded=rounded)
 
-    def widened(self, key: Array, shared: Any) -> Any:
-        """Spread draws of the shared parameters well beyond the chains, which may be stuck."""
-        xp, noise = loops.arrays_for((key, shared)), normals(key, 0, shared.shape, shared.dtype)
-        centre = xp.median(shared, axis=0)
-        return centre + _WIDENING * (shared - centre) + xp.where(self.is_scale, 2 * noise, 0)
-
-    @np.errstate(all="ignore")
     def restore(
         self, key: Array, posterior: Posterior, model: Model, fit: Fit, verdict: Verdict, cost: Cost
-    ) -> tuple[Verdict, Any, Any, Cost]:
+    ) -> tuple[Verdict, Transport, Array, Cost]:
         """Return the verdict on the whole posterior, a rough density, draws, and the cost."""
-        xp, dtype = loops.arrays_for((key, posterior)), posterior.start.dtype
+        sampler = fit.samplers[0]
         assert isinstance(model.target, Collapsed)
 
-        def propose(key: Array, count: int) -> tuple[Any, Any]:
-            lots = uniforms(key, 0, (count, fit.num_uniforms), dtype)
-            return fit.push(fit.samplers[0], fit.spherical(fit.samplers[0], lots))
+        def propose(key: Array, count: int) -> tuple[Array, Array]:
+            return sampler.propose(random_base(key, sampler, count, posterior.start.dtype))
 
         found = correct(key, model.target, propose, self.goal, self.size, self.max_gradients)
-        log_ratio, error, rounded, price, spent, rows = map(xp.asarray, found)
+        log_ratio, error, rounded, price, spent, rows = found
         is_unmeasured = ~(error < _MOST_ERROR) | ~model.has_one_mode
         findings = verdict.findings | self._findings(is_unmeasured, rounded)
         if posterior.draws is not None:
-            findings |= self._of_chains(xp.asarray(posterior.draws), rows, findings)
-        total = price * cost.num_evaluations + spent
-        return (
-            Verdict(
-                xp.asarray(verdict.log_evidence) + log_ratio,
-                xp.hypot(xp.asarray(verdict.std_error), error),
-                findings,
-            ),
-            rough_density(rows),
-            rows.reshape(NUM_RUNS, -1, rows.shape[1]),
-            Cost(total, total),
-        )
+            unmixed = findings.values["chains_unmixed"]
+            findings |= _missed(posterior.draws, rows, self.hierarchy.shared, unmixed)
+            if DIVERGED_IN_NECK.name in findings.values:
+                findings |= DIVERGED_IN_NECK.fires(findings.values[DIVERGED_IN_NECK.name])
+        total, draws = price * cost.num_evaluations + spent, rows.reshape(NUM_RUNS, -1, rows.shape[1])
+        whole = verdict.log_evidence + log_ratio, jnp.hypot(verdict.std_error, error), findings
+        return Verdict(*whole), rough_density(draws), draws, Cost(total, total)
 
-    def _of_chains(self, chains: Any, rows: Any, findings: Findings) -> Findings:
-        """The share that they missed lies beyond all of their draws, in some shared parameter."""
-        xp, shared = loops.arrays_for((chains, rows)), self.hierarchy.shared
-        low, high = (f(chains[..., shared], axis=(0, 1)) for f in (xp.min, xp.max))
-        missed = xp.mean(xp.any((rows[:, shared] < low) | (rows[:, shared] > high), axis=1))
-        unmixed = xp.asarray(findings.values["chains_unmixed"])
-        usual = 2 * len(shared) / (chains.shape[0] * chains.shape[1])  # beyond even exact draws
-        found = MISSED_NECK.fires((missed > _LEAST_MISSED + usual) | unmixed, missed_share=missed)
-        if DIVERGED_IN_NECK.name in findings.values:
-            found |= DIVERGED_IN_NECK.fires(findings.values[DIVERGED_IN_NECK.name])
-        return found
+
+@lightly_compiled
+def _widened(key: Array, rows: Array, shared: Array, is_scale: Array) -> Array:
+    """Spread draws of the shared parameters well beyond the chains, which may be stuck."""
+    rows, noise = rows[:, shared], normals(key, 0, (len(rows), len(shared)), rows.dtype)
+    centre = jnp.median(rows, axis=0)
+    return centre + _WIDENING * (rows - centre) + jnp.where(is_scale, 2 * noise, 0)
+
+
+@lightly_compiled
+def _share_rounded(chains: Array, limits: Array) -> Array:
+    margins = jnp.min(jnp.minimum(chains - limits[0], limits[1] - chains), axis=-1)
+    return jnp.mean(margins < SAFE_MARGIN, dtype=chains.dtype)
+
+
+@lightly_compiled
+def _missed(chains: Array, rows: Array, shared: Array, is_unmixed: Array) -> Findings:
+    """The share that chains missed lies beyond all of their draws, in some shared parameter."""
+    low, high = (f(chains[..., shared], axis=(0, 1)) for f in (jnp.min, jnp.max))
+    is_beyond = jnp.any((rows[:, shared] < low) | (rows[:, shared] > high), axis=1)
+    missed = jnp.mean(is_beyond, dtype=rows.dtype)
+    usual = 2 * len(shared) / (chains.shape[0] * chains.shape[1])  # beyond even exact draws
+    return MISSED_NECK.fires((missed > _LEAST_MISSED + usual) | is_unmixed, missed_share=missed)

@@ -2,16 +2,17 @@
 
 import functools
 import textwrap
-from typing import Any
+from types import NoneType
+from collections.abc import Hashable
 
 import jax
 import numpy as np
 
-from jaxcopula._algorithms.importance import BLOCK
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._pipeline.strategy import Options, Strategy
-from jaxcopula._proposals.flow.family import FlowFamily
+from jaxcopula._proposals.flow.family import FlowFamily, NormalFamily
 from jaxcopula._runtime.escaping import printable
+from jaxcopula._runtime.staging import Constant
 from jaxcopula._sampling.tempering.smc import NUM_RUNS
 
 
@@ -43,10 +44,8 @@ class Plan:
         return "\n".join([f"Plan for {_in_words(self._shapes)}", *lines])
 
     @functools.cached_property
-    def _identity(self) -> tuple[Any, ...]:
-        leaves, structure = jax.tree.flatten((self._strategy, self._options))
-        arrays = map(np.asarray, leaves)
-        return self._shapes, str(structure), *((x.dtype.str, x.shape, x.tobytes()) for x in arrays)
+    def _identity(self) -> Hashable:
+        return self._shapes, Constant((self._strategy, self._options))
 
 
 def strategy_for(plan: Plan, posterior: Posterior, options: Options) -> Strategy:
@@ -99,25 +98,23 @@ def _decisions(strategy: Strategy) -> dict[str, str]:
     lines = {}
     if strategy.funnel is not None:
         lines["funnel"] = strategy.funnel.description
+    starts = sum(effort.num_starts for effort in strategy.search)
     if (rung := strategy.rung) is not None:
         return lines | {
-            "modes": f"Climb from {rung.num_starts:,} draws of the prior.",
+            "modes": f"Climb from {rung.num_starts + starts:,} starts.",
             "proposal": f"Up to {rung.num_peaks} heavy-tailed normals, refitted after each round.",
-            "weights": f"Take rounds of {rung.num_blocks * BLOCK:,} points, for an error of "
+            "weights": f"Take rounds of {rung.num_blocks * rung.block_size:,} points, for an error of "
             f"{rung.goal:.2g}.",
         }
     if (symmetries := strategy.symmetries) is not None:
         lines["symmetry"] = f"Fold {symmetries.num_copies:,} copies, from {symmetries.description}."
-    starts = sum(effort.num_starts for effort in strategy.search)
     lines["modes"] = f"Climb from {starts:,} starts." if starts else "Do not search."
     lines["draws"] = "Use those that are given."
     if strategy.tempering is not None:
         count = NUM_RUNS * strategy.tempering.sizes.num_particles
         lines["draws"] = f"Make them by tempered SMC, with {count:,} particles."
-    if strategy.family is None or isinstance(strategy.family, FlowFamily):
-        lines["proposal"] = "A mixture of normals." if strategy.family is None else "A copula flow."
-    else:
-        lines["proposal"] = strategy.family.description
+    usual = {NoneType: "A mixture of normals.", NormalFamily: "A normal.", FlowFamily: "A copula flow."}
+    lines["proposal"] = usual.get(type(strategy.family)) or strategy.family.description  # type: ignore[union-attr]
     count, most, goal = strategy.proposals[:3]
     more = f", and up to {most:,} for an error of {goal:.2g}" if goal and most >= 2 * count else ""
     lines["bridge"] = f"Take {count:,} proposals{more}."

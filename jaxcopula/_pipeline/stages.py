@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-from jaxcopula._runtime import loops
-
 Result = TypeVar("Result")
 
 
@@ -13,8 +11,7 @@ class Cost(NamedTuple):
     num_gradients: Any = 0  # how many of the evaluations included a gradient
 
     def plus(self, evaluations: Any, gradients: Any) -> "Cost":
-        as_array = loops.arrays_for((self, evaluations, gradients)).asarray
-        return Cost(self[0] + as_array(evaluations), self[1] + as_array(gradients))
+        return Cost(self[0] + evaluations, self[1] + gradients)
 
 
 class Stages:

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -11,16 +12,18 @@ from jaxcopula._model.target import Target, evaluate_rows
 from jaxcopula._pipeline.model import Model
 from jaxcopula._pipeline.stages import Stages
 from jaxcopula._pipeline.strategy import Strategy
-from jaxcopula._runtime import loops
+from jaxcopula._pipeline.weighing import Weighed
+from jaxcopula._algorithms.frame import Frame
+from jaxcopula._structure.differences import Differenced
 from jaxcopula._runtime.random import folded_in
 from jaxcopula._sampling.tempering.reference import fit_reference, reference_around
 from jaxcopula._sampling.tempering.sampler import Draws
+from jaxcopula._sampling.tempering.sampler import tempered
 from jaxcopula._structure.modes.search import MAX_SHAPED_DIMENSION, Effort, Region, Search, search
 from jaxcopula._structure.symmetry.folding import Folding, Symmetries
-from jaxcopula._structure.symmetry.moves import Space
 
 _FEW_PRIOR_DRAWS, _MOST_GIVEN = 64, 1024
-_PRIOR, _FOLD, _SEARCH, _TEMPERING, _JUMPS = range(2**31 - 6, 2**31 - 1)
+_WEIGHING, _PRIOR, _FOLD, _SEARCH, _TEMPERING, _JUMPS = range(2**31 - 7, 2**31 - 1)
 
 
 class Survey(NamedTuple):
@@ -28,8 +31,9 @@ class Survey(NamedTuple):
     prior_rows: Any  # None if they are not known or not needed
     folding: Folding | None
     target: Target  # the model's, folded
-    chains: Any  # the model's or else tempered particles, folded
+    chains: Any  # the model's, or else weighed or tempered points, folded
     searches: tuple[Search, ...]
+    weighed: Weighed | None  # on a rung of importance sampling
 
 
 class _Folded(NamedTuple):
@@ -40,25 +44,29 @@ class _Folded(NamedTuple):
 
 def survey(key: Array, posterior: Posterior, strategy: Strategy, run: Stages) -> Survey:
     keys, prior_rows = run(_keys, key), None
-    if strategy.search or strategy.tempering is not None:
+    if strategy.search or strategy.tempering or strategy.rung:
         prior_rows = run(rows_from_prior, key, posterior, strategy.num_prior_draws)
     if strategy.funnel is None:
         model = run(_whole, posterior)
     else:
         model = run(strategy.funnel.collapse, keys[0], posterior, prior_rows)
         prior_rows = model.prior_rows
-    chains = model.chains
-    if chains is None:
+    chains, weighed = model.chains, None
+    if strategy.rung is not None:
+        target = model.target if strategy.has_gradient else run(_differenced, model, prior_rows)
+        weighed = run(strategy.rung.weigh, keys[5], target, prior_rows)
+        chains = weighed.chains
+    elif chains is None:
         assert strategy.tempering is not None
         reference = run(fit_reference, prior_rows)
-        chains = run(strategy.tempering.temper, keys[3], model.target, reference).particles.points
+        chains = run(tempered, keys[3], model.target, reference, strategy.tempering.sizes).particles.points
     folded = run(_fold, keys[1], posterior, model.target, chains, strategy.symmetries)
     searches: list[Search] = []
     for effort in strategy.search:
         last = searches[-1] if searches else None
         parts = model, prior_rows, folded, effort, last, strategy.has_gradient
         searches.append(run(_search, keys[2], *parts))
-    return Survey(model, prior_rows, *folded, tuple(searches))
+    return Survey(model, prior_rows, *folded, tuple(searches), weighed)
 
 
 def draw(key: Array, seen: Survey, strategy: Strategy, run: Stages) -> Draws:
@@ -69,7 +77,7 @@ def draw(key: Array, seen: Survey, strategy: Strategy, run: Stages) -> Draws:
         reference = run(reference_around, found, seen.chains)
     else:
         reference = run(fit_reference, seen.prior_rows)
-    population = run(strategy.tempering.temper, keys[3], seen.model.target, reference)
+    population = run(tempered, keys[3], seen.model.target, reference, strategy.tempering.sizes)
     chains = None if seen.model.chains is None else seen.chains
     parts = seen.target, population, seen.folding, found, chains
     return run(strategy.tempering.draw, keys[4], *parts)
@@ -82,21 +90,27 @@ def rows_from_prior(
         return None
     count = count if len(posterior.start) <= MAX_SHAPED_DIMENSION else _FEW_PRIOR_DRAWS
     rows = prior_draws(folded_in(key, _PRIOR), posterior.prior, posterior.coordinates, count)
-    return loops.arrays_for(rows).asarray(rows, posterior.start.dtype)
+    return rows.astype(posterior.start.dtype)
 
 
 def _keys(key: Array) -> list[Array]:
-    return [folded_in(key, number) for number in (_PRIOR, _FOLD, _SEARCH, _TEMPERING, _JUMPS)]
+    numbers = _PRIOR, _FOLD, _SEARCH, _TEMPERING, _JUMPS, _WEIGHING
+    return [folded_in(key, number) for number in numbers]
 
 
 def _whole(posterior: Posterior) -> Model:
-    xp, prior = loops.arrays_for(posterior), posterior.prior
+    prior, start = posterior.prior, posterior.start
     parts = [] if prior.flat_starts is None else [prior.flat_starts]
     if prior.starts is not None:
-        parts.append(xp.asarray(flat_rows(posterior.coordinates, prior.starts))[:_MOST_GIVEN])
-    starts = xp.concatenate([xp.asarray(posterior.start)[None][:0], *parts])
-    starts = xp.where(xp.isfinite(starts), starts, xp.asarray(posterior.start))
+        parts.append(flat_rows(posterior.coordinates, prior.starts)[:_MOST_GIVEN])
+    starts: Any = np.zeros((0, len(start)), start.dtype)
+    if parts:
+        starts = jnp.concatenate([jnp.where(jnp.isfinite(x), x, start) for x in parts])
     return Model(posterior.target, posterior.draws, starts)
+
+
+def _differenced(model: Model, prior_rows: Array) -> Target:
+    return Differenced(model.target, Frame.around(prior_rows).scale / 2)
 
 
 def _fold(
@@ -104,11 +118,10 @@ def _fold(
 ) -> _Folded:
     if symmetries is None:
         return _Folded(None, target, chains)
-    folding = symmetries.fit(key, Space(posterior.coordinates, posterior.start), chains)
+    folding = symmetries.fit(key, posterior.coordinates, chains)
     return _Folded(folding, folding.applied_to(target), folding.gather(chains))
 
 
-@np.errstate(all="ignore")
 def _search(
     key: Array,
     model: Model,
@@ -119,15 +132,7 @@ def _search(
     has_gradient: bool,
 ) -> Search:
     """The density is climbed with none of its copies folded away, but peaks are weighed folded."""
-    xp, folding = loops.arrays_for((key, model, folded.chains)), folded.folding
-    # A peak's count of climbs must show whether it has been reached once, or more often.
-    given, centres = [model.starts] * 2, None
-    if last is not None and (peaks := last.peaks) is not None:
-        spare = xp.asarray(folded.chains)[0, :1]
-        given += [xp.where((peaks.hits >= x)[:, None], peaks.points, spare) for x in (1, 2)]
-        centres = peaks.points[xp.argsort(~peaks.is_heavy, stable=True)]
-        centres = centres[np.arange(effort.most_peaks) % xp.maximum(xp.sum(peaks.is_heavy), 1)]
-    region = Region(prior_rows, xp.concatenate(given), centres, last and last.peaks)
+    folding, region = folded.folding, Region(prior_rows, model.starts, last and last.peaks)
     gather = folding and folding.gather
     found = search(key, model.target, folded.chains, region, effort, gather, has_gradient)
     if folding is None or found.peaks is None:

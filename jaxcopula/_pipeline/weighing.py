@@ -4,28 +4,32 @@ The algorithms hold no density, so their stages compile once for every model of 
 is called from here: on the host between those stages, or inside `jit` from their loops.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcopula._algorithms import climb, importance, peaks
 from jaxcopula._algorithms.frame import Frame
 from jaxcopula._model.target import Target, evaluate_rows
 from jaxcopula._runtime import loops
-from jaxcopula._runtime.checks import Check, Severity
-from jaxcopula._runtime.random import normals, uniforms
-from jaxcopula._runtime.staging import compiled
-from jaxcopula._sampling.bridge.verdict import Verdict
+from jaxcopula._runtime.checks import Check, Findings, Severity
+from jaxcopula._runtime.random import uniforms
+from jaxcopula._runtime.staging import lightly_compiled
+from jaxcopula._sampling.bridge.verdict import Verdict, plotted
+from jaxcopula._sampling.tempering.smc import NUM_RUNS
 from jaxcopula._structure.funnels.collapsed import Collapsed
 from jaxcopula._structure.funnels.drawn import drawn_integrals
 from jaxcopula._structure.modes.unvisited import UNFINISHED_SEARCH
 
-_NUM_KEPT, _FEWEST_HITS = 64, 3  # draws; and climbs that must reach each peak
+_FEWEST_HITS = 3  # climbs that must reach each peak
 _FEWEST_STEPS, _STEPS_A_PARAMETER = 50, 3  # the most that a climb may take
+_FIRST_RADIUS, _STRAGGLERS = 0.3, 0.25
 _MOST_SURPRISE = 3.0  # in log f - log q - log Z; a fit that is close has about 1 at its peak
 _APART, _LEAST_SHARE = 0.99, 0.02  # shares: of the fit at a peak, and of the evidence
+_HOPELESS = 8.0  # times the rounds that are allowed, which the error so far would call for
 
 WEIGHED = Check(
     "weighed",
@@ -40,130 +44,168 @@ UNEVEN_FIT = Check(
 )
 
 
+class Weighed(NamedTuple):
+    verdict: Verdict
+    draws: Array  # (run, draw, dimension), of the whole posterior
+    chains: Array  # the same, of the density that was weighed
+    num_evaluations: Array
+    num_gradients: Array
+
+
 class Rung(NamedTuple):
     """How much work is done."""
 
     num_starts: int
     num_peaks: int  # and waypoints, that may be kept
+    block_size: int
     num_blocks: int  # in a round
     num_fitting: int  # rounds that do not count
     max_rounds: int
     num_latent_pairs: int  # for each point, if there are latent variables that are not normal
     goal: float = 0.0  # for the standard error
 
+    def weigh(self, key: Array, target: Target, prior_rows: Array) -> Weighed:
+        """If the target is collapsed, `prior_rows` lack the latent columns."""
 
-def weigh(key: Array, target: Target, prior_rows: Any, rung: Rung) -> tuple[Verdict, Array]:
-    """Also return a few draws. If the target is collapsed, `prior_rows` lack the latent columns."""
-    dimension, dtype = prior_rows.shape[1], prior_rows.dtype
-    frame, climbs, asked = _begin_climbs(prior_rows, rung.num_starts)
+        def step(state: _Climbing) -> _Climbing:
+            return _climbed(frame, state, *evaluate_rows(target, state.asked, True))
 
-    def step(state: tuple[Any, climb.Climb, Array]) -> tuple[Any, climb.Climb, Array]:
-        return _climbed(frame, state[1], *evaluate_rows(target, state[2], True))
+        def one_round(state: _Weighing) -> _Weighing:
+            inner, terms, points = _asked(key, frame, state.sums, self.num_blocks, self.block_size)
+            if isinstance(target, Collapsed):
+                number, count = state.sums.num_rounds, self.num_latent_pairs
+                values, points = drawn_integrals(key, number, target, points, count)
+            else:
+                values = evaluate_rows(target, points, False)[0]
+            return _weighed(frame, state, inner, terms, values, points, limits)
 
-    climbs = loops.repeat_while(lambda x: x[0], step, (True, climbs, asked))[1]
-    found, asked = _distinct(frame, climbs, rung.num_peaks)
-    gradients = evaluate_rows(target, asked, True)[1]
-    size = len(target.hierarchy.undo) if isinstance(target, Collapsed) else dimension
-    begun = _begin_weighing(frame, found, gradients, size)
-
-    def one_round(carried: tuple[Any, importance.Weighing, Array]) -> Any:
-        state = carried[1]
-        number = 2 * loops.arrays_for(state.num_rounds).asarray(state.num_rounds)
-        shifts = uniforms(key, number, (rung.num_blocks, dimension + 1), dtype)
-        inner, terms, points = _asked(frame, state.fitted, shifts)
+        frame, climbs = _begin_climbs(prior_rows, self.num_starts)
+        climbs = loops.repeat_while(lambda state: state.goes_on, step, climbs)
+        found, asked = _distinct(frame, climbs, self.num_peaks)
+        shared = np.arange(prior_rows.shape[1])
+        size = len(shared)
         if isinstance(target, Collapsed):
-            shape = 1 if target.is_normal else rung.num_latent_pairs, size - dimension, len(points)
-            values, points = drawn_integrals(target, points, normals(key, number + 1, shape, dtype))
-        else:
-            values = evaluate_rows(target, points, False)[0]
-        return _weighed(frame, state, inner, terms, values, points, rung)
-
-    _, state, draws = loops.repeat_while(lambda x: x[0], one_round, (True, *begun))
-    return _concluded(climbs, found, state, rung), draws
+            shared, size = target.hierarchy.shared, len(target.hierarchy.undo)
+        gradients, limits = evaluate_rows(target, asked, True)[1], _Limits(*self[4:6], self.goal)
+        state = _begin_weighing(frame, found, gradients, self.block_size, size)
+        state = loops.repeat_while(lambda state: state.goes_on, one_round, state)
+        return _concluded(climbs, found, state, shared, self.num_blocks * self.block_size)
 
 
-@compiled(static_argnames="count")
-def _begin_climbs(rows: Array, count: int) -> tuple[Frame, climb.Climb, Array]:
+class _Limits(NamedTuple):
+    num_fitting: int
+    max_rounds: int
+    goal: float
+
+
+class _Climbing(NamedTuple):
+    goes_on: Array
+    asked: Array
+    state: climb.Climb
+    waypoints: peaks.Spot
+
+
+class _Weighing(NamedTuple):
+    goes_on: Array
+    sums: importance.Weighing
+    points: Array  # the latest, from as many blocks as any estimate has
+    log_ratios: Array
+
+
+@lightly_compiled(static_argnames="count")
+def _begin_climbs(rows: Array, count: int) -> tuple[Frame, _Climbing]:
     frame = Frame.around(rows)
-    starts = frame.inward(rows[:count])
-    return frame, climb.begin(starts), frame.outward(starts)
+    state = climb.begin(frame.inward(rows[:count]), climb.FullMemory, _FIRST_RADIUS)
+    return frame, _Climbing(jnp.bool_(True), frame.outward(state.asked), state, peaks.spots(state))
 
 
-@compiled
-def _climbed(
-    frame: Frame, state: climb.Climb, values: Array, gradients: Array
-) -> tuple[Array, climb.Climb, Array]:
-    inner = state.asked
-    state = climb.tell(state, frame.values(inner, values), frame.gradients(inner, gradients))
-    max_steps = _FEWEST_STEPS + _STEPS_A_PARAMETER * inner.shape[1]
-    return climb.goes_on(state, max_steps), state, frame.outward(state.asked)
+@lightly_compiled
+def _climbed(frame: Frame, old: _Climbing, values: Array, gradients: Array) -> _Climbing:
+    inner = old.state.asked
+    state = climb.tell(old.state, frame.values(inner, values), frame.gradients(inner, gradients))
+    goes_on = climb.goes_on(state, _FEWEST_STEPS + _STEPS_A_PARAMETER * inner.shape[1], _STRAGGLERS)
+    return _Climbing(goes_on, frame.outward(state.asked), state, peaks.passed(old.waypoints, state))
 
 
-@compiled(static_argnames="count")
-def _distinct(frame: Frame, climbs: climb.Climb, count: int) -> tuple[peaks.Peaks, Array]:
-    found = peaks.distinct(climbs, count)
+@lightly_compiled(static_argnames="count")
+def _distinct(frame: Frame, climbs: _Climbing, count: int) -> tuple[peaks.Peaks, Array]:
+    found = peaks.distinct(climbs.state, climbs.waypoints, count)
     return found, frame.outward(peaks.ask(found))
 
 
-@compiled(static_argnames="size")
+@lightly_compiled(static_argnames=("block_size", "size"))
 def _begin_weighing(
-    frame: Frame, found: peaks.Peaks, gradients: Array, size: int
-) -> tuple[importance.Weighing, Array]:
+    frame: Frame, found: peaks.Peaks, gradients: Array, block_size: int, size: int
+) -> _Weighing:
     covariances = peaks.covariances(found, frame.gradients(peaks.ask(found), gradients))
-    mixture = importance.at_peaks(found.points, found.heights, covariances)
-    return importance.begin(mixture), jnp.zeros((_NUM_KEPT, size), gradients.dtype)
+    sums = importance.begin(importance.at_peaks(found.points, found.heights, covariances))
+    points = jnp.zeros((importance.FEWEST_BLOCKS * block_size, size), gradients.dtype)
+    return _Weighing(jnp.bool_(True), sums, points, points[:, 0] - jnp.inf)
 
 
-@compiled
-def _asked(frame: Frame, mixture: importance.Mixture, shifts: Array) -> tuple[Array, Array, Array]:
-    inner = importance.ask(mixture, shifts)
-    return inner, importance.log_terms(mixture, inner), frame.outward(inner)
+@lightly_compiled(static_argnames=("num_blocks", "block_size"))
+def _asked(
+    key: Array, frame: Frame, sums: importance.Weighing, num_blocks: int, block_size: int
+) -> tuple[Array, Array, Array]:
+    shape = num_blocks, len(frame.centre) + 1
+    shifts = uniforms(key, 2 * sums.num_rounds, shape, frame.centre.dtype)
+    inner = importance.ask(sums.fitted, shifts, block_size)
+    return inner, importance.log_terms(sums.fitted, inner), frame.outward(inner)
 
 
-@compiled
+@lightly_compiled
 def _weighed(
     frame: Frame,
-    state: importance.Weighing,
+    old: _Weighing,
     inner: Array,
     terms: Array,
     values: Array,
     points: Array,
-    rung: Rung,
-) -> tuple[Array, importance.Weighing, Array]:
-    counts = state.num_rounds >= rung.num_fitting
-    state, weights = importance.tell(state, inner, terms, frame.values(inner, values), counts)
-    _, error, is_even = importance.estimate(state)
-    goes_on = ~(is_even & (error <= rung.goal)) & (state.num_rounds < rung.max_rounds)
-    lots = (jnp.arange(_NUM_KEPT, dtype=weights.dtype) + 0.5) / _NUM_KEPT
-    chosen = jnp.sum(lots[:, None] > jnp.cumsum(weights)[:-1], axis=1)
-    return goes_on, state, points[chosen]
+    limits: _Limits,
+) -> _Weighing:
+    counts = old.sums.num_rounds >= limits.num_fitting
+    values = frame.values(inner, values).reshape(-1, len(old.points) // importance.FEWEST_BLOCKS)
+    sums, log_ratios = importance.tell(old.sums, inner, terms, values, counts)
+    _, error, is_even = importance.estimate(sums)
+    needed = (sums.num_rounds - limits.num_fitting) * (error / limits.goal) ** 2
+    is_judged = sums.num_blocks >= 2 * importance.FEWEST_BLOCKS
+    is_hopeless = is_judged & ~(needed < _HOPELESS * limits.max_rounds)
+    is_done = (is_even & (error <= limits.goal)) | (sums.num_rounds >= limits.max_rounds)
+
+    def latest(kept: Array, new: Array) -> Array:
+        place = old.sums.num_rounds * len(new) % len(kept)
+        return jax.lax.dynamic_update_slice_in_dim(kept, new[: len(kept)], place, axis=0)
+
+    kept = latest(old.points, points), latest(old.log_ratios, log_ratios)
+    return _Weighing(~(is_done | is_hopeless), sums, *kept)
 
 
-@compiled
+@lightly_compiled
 def _concluded(
-    climbs: climb.Climb, found: peaks.Peaks, state: importance.Weighing, rung: Rung
-) -> Verdict:
+    climbs: _Climbing, found: peaks.Peaks, state: _Weighing, shared: Array, round_size: int
+) -> Weighed:
     """Audit the fit at the climbs' ends and waypoints, which owe nothing to its own points."""
-    log_evidence, error, is_even = importance.estimate(state)
-    spots = peaks.landmarks(climbs)[0]
-    terms = importance.log_terms(state.fitted, jnp.concatenate([found.points, spots.point]))
+    sums, num_starts = state.sums, len(climbs.asked)
+    log_evidence, error, is_even = importance.estimate(sums)
+    spots = peaks.landmarks(climbs.state, climbs.waypoints)[0]
+    terms = importance.log_terms(sums.fitted, jnp.concatenate([found.points, spots.point]))
     at_peaks, at_spots = jnp.split(terms, [len(found.points)], axis=1)
     surprise = jnp.max(spots.height - jax.nn.logsumexp(at_spots, axis=0)) - log_evidence
     # Peaks that were hardly reached say that others were not reached at all (Good, 1953).
     is_apart = jnp.diagonal(jax.nn.softmax(at_peaks, axis=0)) > _APART
-    matters = is_apart & (found.hits > 0) & (state.counts > _LEAST_SHARE * jnp.sum(state.counts))
-    fewest_hits = jnp.min(jnp.where(matters, found.hits, len(climbs.asked)))
+    matters = is_apart & (found.hits > 0) & (sums.counts > _LEAST_SHARE * jnp.sum(sums.counts))
+    fewest_hits = jnp.min(jnp.where(matters, found.hits, num_starts))
 
-    num_starts = len(climbs.asked)
-    num_gradients = num_starts * climbs.num_steps[0] + 2 * found.points.size
-    num_proposals = state.num_rounds * rung.num_blocks * importance.BLOCK
+    chosen, effective = importance.resample(state.log_ratios)
+    ratios, num_proposals = state.log_ratios - log_evidence, sums.num_rounds * round_size
     findings = (
-        WEIGHED.fires(
-            jnp.bool_(True),
-            num_starts=jnp.int32(num_starts),
-            num_proposals=num_proposals,
-        )
+        WEIGHED.fires(jnp.bool_(True), num_starts=jnp.int32(num_starts))
         | UNEVEN_FIT.fires(~(is_even & (surprise < _MOST_SURPRISE)))
         | UNFINISHED_SEARCH.fires(fewest_hits < _FEWEST_HITS, fewest_hits=fewest_hits)
+        | Findings({"num_proposals": num_proposals, "effective_draws": effective})
+        | plotted(ratios[chosen], ratios)
     )
-    return Verdict(log_evidence, error, findings, num_gradients + num_proposals, num_gradients)
+    draws = state.points[chosen].reshape(NUM_RUNS, -1, state.points.shape[1])
+    spent = num_starts * climbs.state.num_steps[0] + 2 * found.points.size
+    verdict = Verdict(log_evidence, error, findings)
+    return Weighed(verdict, draws, draws[..., shared], spent + num_proposals, spent)

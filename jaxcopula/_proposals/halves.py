@@ -9,7 +9,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxcopula._runtime.staging import interpretable
+from jaxcopula._runtime.staging import lightly_compiled
 
 
 def by_half(values: Array, num_halves: int) -> Array:
@@ -37,7 +37,7 @@ def training_rows(values: Array) -> Array:
     return rows_by_half(values, 2)[::-1]
 
 
-@interpretable
+@lightly_compiled
 def first_half(densities: Any) -> Any:
     """The one of the halves' densities that a result keeps as its approximation."""
     return jax.tree.map(lambda leaf: leaf[0], densities)

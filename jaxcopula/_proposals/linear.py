@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopula._runtime.loops import arrays_for
 from jaxcopula._runtime.staging import pytree_dataclass, static_field
 
 
@@ -60,9 +59,8 @@ class Dense:
     start: int = static_field(default=0)
 
     @classmethod
-    def of(cls, colouring: Any, start: int = 0) -> "Dense":
-        linalg = arrays_for(colouring).linalg
-        return cls(colouring, linalg.inv(colouring), linalg.slogdet(colouring)[1], start)
+    def of(cls, colouring: Array, start: int = 0) -> "Dense":
+        return cls(colouring, jnp.linalg.inv(colouring), jnp.linalg.slogdet(colouring)[1], start)
 
     def colour(self, white: Array) -> tuple[Array, Array]:
         return self._mix(white, self.colouring)

@@ -54,7 +54,7 @@ class Transport:
     origin: Array  # any point: it fixes the dimension and the dtype
 
     @property
-    def dimension(self) -> int:
+    def base_size(self) -> int:
         return len(self.origin)
 
     def log_prob(self, points: Array) -> Array:

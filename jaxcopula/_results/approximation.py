@@ -14,7 +14,7 @@ from jaxcopula._model.coordinates import Coordinates
 from jaxcopula._proposals.base import Density, DensityWithMargins
 from jaxcopula._runtime.arguments import require_count, require_key
 from jaxcopula._runtime.settings import usual_settings
-from jaxcopula._runtime.staging import interpretable, is_concrete, pytree_dataclass
+from jaxcopula._runtime.staging import lightly_compiled, is_concrete, pytree_dataclass
 
 # The trapezoid rule over normal scores, which converges geometrically for smooth integrands.
 _QUADRATURE_SCORES = np.linspace(-8.0, 8.0, 1025)
@@ -127,7 +127,7 @@ def _with_batch_shape(rows: Any, batch: tuple[int, ...]) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), rows)
 
 
-@interpretable
+@lightly_compiled
 def _log_prob(approximation: Approximation, position: Any) -> Array:
     flat, batch = approximation._flatten(position)
     inside = jnp.isfinite(flat)
@@ -137,13 +137,13 @@ def _log_prob(approximation: Approximation, position: Any) -> Array:
     return jnp.where(jnp.all(inside, axis=1), values, -jnp.inf).reshape(batch)
 
 
-@interpretable(static_argnames="num_draws")
+@lightly_compiled(static_argnames="num_draws")
 def _sample(approximation: Approximation, key: Array, num_draws: int) -> Any:
     flat = approximation.density.sample(key, num_draws)
     return jax.vmap(approximation.coordinates.constrain)(flat)[0]
 
 
-@interpretable
+@lightly_compiled
 def _marginal_log_prob(approximation: Any, position: Any) -> Any:
     flat, batch = approximation._flatten(position)
     inside = jnp.isfinite(flat)
@@ -154,7 +154,7 @@ def _marginal_log_prob(approximation: Any, position: Any) -> Any:
     return _with_batch_shape(jax.vmap(unravel)(values), batch)
 
 
-@interpretable
+@lightly_compiled
 def _quantile_at_scores(approximation: Any, scores: Array) -> Any:
     # A decreasing transform swaps the tails.
     directions = jnp.where(approximation._slopes(approximation.origin) < 0, -1, 1)

@@ -21,7 +21,7 @@ from jaxcopula._results.text import describe
 from jaxcopula._runtime.checks import Check, Findings, Severity, raise_if_unusable, warn
 from jaxcopula._runtime.settings import usual_settings
 from jaxcopula._runtime.staging import (
-    interpretable,
+    lightly_compiled,
     is_concrete,
     is_eager,
     pytree_dataclass,
@@ -225,7 +225,7 @@ def announce(
     )
 
 
-@interpretable
+@lightly_compiled
 def _check_number(
     log_evidence: Array,
     std_error: Array | None,

@@ -1,7 +1,8 @@
-"""Loops that run on the host for concrete values, and are compiled inside `jit`.
+"""The two drivers: a loop runs on the host for concrete values, and is compiled inside `jit`.
 
-On the host, the stages that a loop calls stay separate compilation units, which a second model
-reuses, and the loop may call a density that JAX cannot trace.
+Its body alternates between stages, which hold no density, and evaluations of the density. On the
+host the stages stay separate programs, which a second model reuses, and the density may be one
+that JAX cannot trace.
 """
 
 import operator
@@ -14,25 +15,24 @@ import numpy as np
 from jax import Array
 
 from jaxcopula._runtime.staging import is_eager
-from jaxcopula._runtime.threads import side_by_side, stop_if_abandoned
 
 _CHUNK_ELEMENTS = 2**19
 
 
 def repeat(count: Any, body: Callable[[Any], Any], state: Any) -> Any:
-    if not is_eager((count, state)):
-        return jax.lax.fori_loop(0, count, lambda _, state: body(state), state)
-    for _ in range(count):
-        state = body(state)
-    return state
+    done = 0
+    # Under a bare `vmap` the first state may be concrete, though the loop reads traced values.
+    while is_eager((count, state)):
+        if done >= int(count):
+            return state
+        done, state = done + 1, body(state)
+    return jax.lax.fori_loop(done, count, lambda _, state: body(state), state)
 
 
 def repeat_while(condition: Callable[[Any], Array], body: Callable[[Any], Any], state: Any) -> Any:
-    # Under a bare `vmap` the first state may be concrete, though the loop reads traced values.
     while is_eager(state) and is_eager(goes_on := condition(state)):
         if not goes_on:
             return state
-        stop_if_abandoned()
         state = body(state)
     return jax.lax.while_loop(condition, body, state)
 
@@ -50,18 +50,6 @@ def map_each(function: Callable[..., Any], items: list[Any], *shared: Any) -> li
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *items)
     results = jax.lax.map(lambda item: function(item, *shared), stacked)
     return [jax.tree.map(lambda leaf, i=i: leaf[i], results) for i in np.arange(len(items))]
-
-
-def map_at_once(function: Callable[..., Any], items: list[Any], *shared: Any) -> list[Any]:
-    """As `map_each`, but on the host each item has a thread."""
-    if is_eager((items, shared)):
-        return side_by_side(function, items, *shared)
-    return map_each(function, items, *shared)
-
-
-def arrays_for(tree: Any) -> Any:
-    """NumPy where it will do, since it has nothing to compile, and otherwise `jax.numpy`."""
-    return np if is_eager(tree) else jnp
 
 
 def chunk_size(dimension: int) -> int:

@@ -2,11 +2,14 @@
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxcopula._model.target import DerivedTarget, Target, evaluate_rows, is_on_host
 from jaxcopula._runtime import loops
-from jaxcopula._runtime.staging import is_concrete, pytree_dataclass, static_field
+from jaxcopula._runtime.staging import is_concrete, lightly_compiled, pytree_dataclass, static_field
 
 _ROWS_AT_ONCE = 64
 
@@ -19,7 +22,6 @@ class Differenced(DerivedTarget):
     spread: Any  # (dimension,): of the draws
     is_central: bool = static_field(default=False)
 
-    @np.errstate(all="ignore")
     def evaluate(self, rows: Any, with_gradients: bool) -> tuple[Any, Any]:
         if not with_gradients:
             return evaluate_rows(self.whole, rows, False)
@@ -29,17 +31,27 @@ class Differenced(DerivedTarget):
             return np.concatenate(values), np.concatenate(slopes)
         return loops.in_chunks(_with_slopes, self, rows, min(len(rows), _ROWS_AT_ONCE))
 
-    def steps(self, rows: Any) -> Any:
-        """They are long enough to outlast a solver's noise, and are not themselves rounded."""
-        xp, eps = loops.arrays_for((self, rows)), float(np.finfo(rows.dtype).eps)
-        return (rows + xp.maximum(eps**0.25 * self.spread, 64 * eps * xp.abs(rows))) - rows
+    def steps(self, rows: Array) -> Array:
+        return _around(rows, self.spread, self.is_central)[0]
 
 
-def _with_slopes(target: Differenced, rows: Any) -> tuple[Any, Any]:
-    steps, dimension = target.steps(rows), rows.shape[1]
-    ahead = np.eye(dimension + 1, dimension, -1, dtype=rows.dtype)
-    offsets = np.concatenate([ahead, -ahead[1:]]) if target.is_central else ahead
-    moved = (rows[:, None] + offsets * steps[:, None]).reshape(-1, dimension)
-    values = evaluate_rows(target.whole, moved, False)[0].reshape(len(rows), -1)
-    behind = values[:, dimension + 1 :] if target.is_central else values[:, :1]
-    return values[:, 0], (values[:, 1 : dimension + 1] - behind) / steps / (1 + target.is_central)
+def _with_slopes(target: Differenced, rows: Array) -> tuple[Array, Array]:
+    steps, moved = _around(rows, target.spread, target.is_central)
+    return _slopes(steps, evaluate_rows(target.whole, moved, False)[0])
+
+
+@lightly_compiled(static_argnames="is_central")
+def _around(rows: Array, spread: Array, is_central: bool) -> tuple[Array, Array]:
+    """The steps are long enough to outlast a solver's noise, and are not themselves rounded."""
+    eps, dimension = float(np.finfo(rows.dtype).eps), rows.shape[1]
+    moved = rows + jnp.maximum(eps**0.25 * spread, 64 * eps * jnp.abs(rows))
+    steps = jax.lax.optimization_barrier(moved) - rows
+    ahead = jnp.eye(dimension + 1, dimension, -1, dtype=rows.dtype)
+    offsets = jnp.concatenate([ahead, -ahead[1:]]) if is_central else ahead
+    return steps, (rows[:, None] + offsets * steps[:, None]).reshape(-1, dimension)
+
+
+@lightly_compiled
+def _slopes(steps: Array, values: Array) -> tuple[Array, Array]:
+    here, ahead, behind = jnp.split(values.reshape(len(steps), -1), [1, steps.shape[1] + 1], axis=1)
+    return here[:, 0], ((ahead - behind) / 2 if behind.size else ahead - here) / steps

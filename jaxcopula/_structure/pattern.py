@@ -7,6 +7,7 @@ other's group in three different groupings.
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
@@ -36,7 +37,8 @@ def find_pattern(probe: Probe, draws: Sample) -> Pattern | None:
     """The structure of the Hessian, or None if it is too dense to be of use."""
     rng = np.random.default_rng(0)
     dimension = draws.points.shape[1]
-    moves = short_steps(draws) * rng.uniform(1, 2, dimension) * rng.choice([-1, 1], dimension)
+    draws = jax.device_get(draws)
+    moves = np.asarray(short_steps(draws)) * rng.uniform(1, 2, dimension) * rng.choice([-1, 1], dimension)
     noise = np.finfo(draws.points.dtype).eps ** 0.5 / 3 * np.std(draws.gradients, axis=0)
 
     def answers(moved: np.ndarray, turn: int) -> tuple[np.ndarray, np.ndarray]:

@@ -2,10 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxcopula._model.target import Target, evaluate_rows
 from jaxcopula._runtime import loops
+from jaxcopula._runtime.staging import lightly_compiled
 
 
 class Sample(NamedTuple):
@@ -26,36 +29,43 @@ class Probe:
         self.num_gradients += len(points)
         return Sample(points, *evaluate_rows(self.target, points, True))
 
-    def changes(self, points: Any, gradients: Any, moves: Any) -> Any:
+    def changes(self, points: np.ndarray, gradients: np.ndarray, moves: np.ndarray) -> np.ndarray:
         """Return how far the gradient falls along (..., dimension) moves, or 0 where unknown.
 
         For short moves this is their product with the negative Hessian. It needs no second
         derivative, and it is exactly zero between parameters that share no term of the density.
+        It runs on the host.
         """
         moved = (points + moves).astype(points.dtype)
         found = self.sample(moved.reshape(-1, moved.shape[-1])).gradients.reshape(moved.shape)
-        return loops.arrays_for(found).nan_to_num(gradients - found, posinf=0, neginf=0)
+        return np.nan_to_num(gradients - found, posinf=0, neginf=0)
 
-    def mean_changes(self, draws: Sample, moves: Any, count: int) -> Any:
-        """Average `changes` over some of the draws. Alternate signs cancel their skewness."""
-        rows, before = np.linspace(0, len(draws.points) - 1, count).astype(int), self.num_gradients
-        xp, signs = loops.arrays_for((draws, moves)), np.resize([1, -1], count).astype(moves.dtype)
-        points, gradients, signs = draws.points[rows], draws.gradients[rows], xp.asarray(signs)
+    def mean_changes(self, draws: Sample, moves: Array, count: int) -> Array:
+        """Average such changes over some draws. Alternate signs cancel their skewness."""
+        rows = np.linspace(0, len(draws.points) - 1, count).astype(int)
+        points, gradients = draws.points[rows], draws.gradients[rows]
 
-        def add(state: tuple[Any, Any]) -> tuple[Any, Any]:
-            at, total = state
-            return at + 1, total + signs[at] * self.changes(
-                points[at], gradients[at], signs[at] * moves
-            )
+        def add(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            found = evaluate_rows(self.target, _moved(state[0], points, moves), True)[1]
+            return _added(*state, gradients, found)
 
-        total = loops.repeat(count, add, (xp.int32(0), xp.zeros_like(moves)))[1]
-        self.num_gradients = before + count * len(moves)
-        return total / count
+        self.num_gradients += count * len(moves)
+        return loops.repeat(count, add, (np.int32(0), np.zeros(moves.shape, moves.dtype)))[1]
 
 
-@np.errstate(divide="ignore")
-def short_steps(draws: Sample) -> Any:
+@lightly_compiled
+def _moved(number: Array, points: Array, moves: Array) -> Array:
+    return points[number] + jnp.where(number % 2, -moves, moves)
+
+
+@lightly_compiled
+def _added(number: Array, mean: Array, gradients: Array, found: Array) -> tuple[Array, Array]:
+    falls = jnp.nan_to_num(gradients[number] - found, posinf=0, neginf=0) / len(gradients)
+    return number + 1, mean + jnp.where(number % 2, -falls, falls)
+
+
+@lightly_compiled
+def short_steps(draws: Sample) -> Array:
     """Return a fraction of each conditional deviation, as a power of two, which rounds exactly."""
-    xp = loops.arrays_for(draws)
-    sizes = xp.fmin(1 / xp.std(draws.gradients, axis=0), xp.std(draws.points, axis=0))
-    return xp.exp2(xp.round(xp.log2(sizes / 4)))
+    sizes = jnp.fmin(1 / jnp.std(draws.gradients, axis=0), jnp.std(draws.points, axis=0))
+    return jnp.ldexp(jnp.ones_like(sizes), jnp.frexp(sizes / 4 / 2**0.5)[1])

@@ -10,7 +10,7 @@ from jax import Array
 from jaxcopula._proposals.normal import Normal
 from jaxcopula._runtime.arguments import require_count
 from jaxcopula._runtime.numerics import scatter, student_t
-from jaxcopula._runtime.staging import compiled, interpretable, is_concrete
+from jaxcopula._runtime.staging import compiled, lightly_compiled, is_concrete
 
 __all__ = ["log_density", "sample"]
 
@@ -83,7 +83,7 @@ def _log_density(offset: Array, skewness: Array, dof: Array, scale: Array | None
     return jnp.log(2.0) + symmetric + student_t.log_cdf(slant, dof + dimension)
 
 
-@interpretable(static_argnames="count")
+@lightly_compiled(static_argnames="count")
 def _sample(key: Array, count: int, skewness: Array, dof: Array, scale: Array | None) -> Array:
     """X given X_0 > 0, where (X_0, X) is multivariate t: by symmetry, X_0 is taken as |X_0|."""
     hidden_key, normal_key, scale_key = jax.random.split(key, 3)

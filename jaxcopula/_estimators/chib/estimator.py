@@ -30,7 +30,7 @@ from jaxcopula._runtime.arguments import require_count, require_key
 from jaxcopula._runtime.checks import Check, Findings, Severity, raise_if_unusable
 from jaxcopula._runtime.numerics.chains import variance_of_mean
 from jaxcopula._runtime.settings import usual_settings
-from jaxcopula._runtime.staging import compiled, interpretable
+from jaxcopula._runtime.staging import compiled, lightly_compiled
 from jaxcopula._sampling.bridge.agreement import check_mixing
 
 SAMPLER_FAILED = Check(
@@ -186,7 +186,7 @@ def _ordinate(
     return ordinate._replace(log_value=log_value, findings=screened | ordinate.findings)
 
 
-@interpretable
+@lightly_compiled
 def _screen(draws: Array, first_parameter: int) -> tuple[Array, Findings]:
     """Screen some columns of the draws, naming parameters by their place among all columns."""
     draws, findings = screen_draws(draws)
@@ -201,17 +201,17 @@ def _known_ordinate(sampler: Sampler, point: Array, like: Array) -> Ordinate:
     return Ordinate(log_value, jnp.zeros_like(like), jnp.zeros_like(log_value), Findings())
 
 
-@interpretable
+@lightly_compiled
 def _constrain(sampler: Sampler, point: Array) -> State:
     return sampler.unflatten(sampler.parameters, point)[0]
 
 
-@interpretable(static_argnames="names")
+@lightly_compiled(static_argnames="names")
 def _log_jacobian(sampler: Sampler, flat: Array, names: tuple[str, ...]) -> Array:
     return sampler.unflatten(names, flat)[1]
 
 
-@interpretable
+@lightly_compiled
 def _check_main_run(draws: Array) -> Findings:
     failed = ~jnp.isfinite(draws)
     moves = jnp.sum(draws[:, 1:] != draws[:, :-1], axis=(0, 1))
@@ -224,7 +224,7 @@ def _check_main_run(draws: Array) -> Findings:
     )
 
 
-@interpretable
+@lightly_compiled
 def _combine(
     sampler: Sampler,
     point: Array,

@@ -11,7 +11,7 @@ from jaxcopula._proposals.paper.ranks import fit_gaussian_copula
 from jaxcopula._runtime.checks import Check, Findings
 from jaxcopula._runtime.numerics import scatter
 from jaxcopula._runtime.numerics.chains import variance_of_mean
-from jaxcopula._runtime.staging import compiled, interpretable
+from jaxcopula._runtime.staging import compiled, lightly_compiled
 
 FEW_TERMS = Check(
     "few_effective_terms",
@@ -53,7 +53,7 @@ def average(log_terms: Array, first_parameter: int) -> Ordinate:
     return Ordinate(log_mean, shares, jnp.zeros_like(log_mean), findings)
 
 
-@interpretable
+@lightly_compiled
 def copula_ordinate(key: Array, draws: Array, point: Array, first_parameter: int) -> Ordinate:
     """The density at a central point of a Gaussian copula of (chain, draw, dimension) draws."""
     rows = draws.reshape(-1, len(point))

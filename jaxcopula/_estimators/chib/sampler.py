@@ -13,7 +13,7 @@ from jaxcopula._estimators.chib.blocks import MetropolisBlock, Update, parameter
 from jaxcopula._model.arrays import as_position
 from jaxcopula._model.build import as_arguments, build_posterior, function_target
 from jaxcopula._model.coordinates import LeafCoordinates
-from jaxcopula._runtime.staging import interpretable, pytree_dataclass
+from jaxcopula._runtime.staging import lightly_compiled, pytree_dataclass
 from jaxcopula._runtime.tracing.frozen import freeze, snapshot
 
 State = dict[str, Any]
@@ -138,7 +138,7 @@ def _freeze_block(
     return dataclasses.replace(block, **functions)
 
 
-@interpretable
+@lightly_compiled
 def _unconstrain(coordinates: LeafCoordinates, parameters: State) -> Array:
     return coordinates.unconstrain(parameters).astype(jax.tree.leaves(parameters)[0].dtype)
 

@@ -262,7 +262,7 @@ class _Run:
         if pilots[0].coordinates.names:
             with quietly():
                 key = folded_in(self._key, _PLANNING)
-                strategies = plan_on_pilots(key, pilots, options, is_few=count < _FEWEST_COMPILED)
+                strategies = plan_on_pilots(key, pilots, options)
         plans = self._plans[shapes_of(pilots[0])] = [
             Plan(x, pilots[0], options) for x in strategies
         ]

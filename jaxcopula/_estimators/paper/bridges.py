@@ -18,7 +18,7 @@ from jaxcopula._proposals.paper.moments import fit_normal
 from jaxcopula._proposals.paper.ranks import fit_gaussian_copula
 from jaxcopula._results.evidence import Evidence, conclude
 from jaxcopula._runtime.checks import Check, Findings, Severity
-from jaxcopula._runtime.staging import compiled_when_repeated, interpretable
+from jaxcopula._runtime.staging import compiled
 from jaxcopula._sampling.bridge.independent import bridge, proposal_count
 
 NO_MODE = Check(
@@ -34,7 +34,6 @@ REUSED_DRAWS = Check(
 
 
 @key_first
-@compiled_when_repeated
 def laplace_bridge(
     key: Array, posterior: Posterior, *, num_proposals: int | None = None, iterate: bool = True
 ) -> Evidence:
@@ -60,7 +59,6 @@ def laplace_bridge(
 
 
 @key_first
-@compiled_when_repeated
 def copula_bridge(
     key: Array,
     posterior: Posterior,
@@ -89,7 +87,7 @@ def copula_bridge(
     )
 
 
-@interpretable
+@compiled
 def _choose_normals(fit: ModeFit | None, draws: Array) -> tuple[Normal, Array]:
     from_draws = jax.vmap(fit_normal)(training_rows(draws))
     if fit is None:
@@ -98,7 +96,7 @@ def _choose_normals(fit: ModeFit | None, draws: Array) -> tuple[Normal, Array]:
     return jax.tree.map(lambda a, b: jnp.where(usable, a, b), fit.normal, from_draws), ~usable
 
 
-@interpretable(static_argnames="cross_fit")
+@compiled(static_argnames="cross_fit")
 def _fit_copulas(key: Array, draws: Array, cross_fit: bool) -> tuple[GaussianCopula, Array]:
     rows = training_rows(draws) if cross_fit else rows_by_half(draws, 1)
     keys = jax.random.split(key, len(rows) + 1)
@@ -106,7 +104,7 @@ def _fit_copulas(key: Array, draws: Array, cross_fit: bool) -> tuple[GaussianCop
     return copulas, keys[0]
 
 
-@interpretable
+@compiled
 def _centre(density: DensityWithCentre) -> tuple[Array, Array]:
     return density.centre()
 

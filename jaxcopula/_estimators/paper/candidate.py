@@ -21,7 +21,7 @@ from jaxcopula._results.evidence import Evidence, conclude
 from jaxcopula._runtime.checks import Check, Findings
 from jaxcopula._runtime.numerics import scatter
 from jaxcopula._runtime.numerics.ellipsoid import MAX_DIMENSION
-from jaxcopula._runtime.staging import compiled, compiled_when_repeated, interpretable
+from jaxcopula._runtime.staging import compiled
 from jaxcopula._sampling.bridge.agreement import check_mixing
 
 PAPER_GRID = (1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 15, 20, 50)
@@ -54,7 +54,6 @@ class PointFit(NamedTuple):
 
 
 @key_first
-@compiled_when_repeated
 def laplace_metropolis(key: Array, posterior: Posterior) -> Evidence:
     """The Laplace-Metropolis estimator (the paper's L2).
 
@@ -66,7 +65,6 @@ def laplace_metropolis(key: Array, posterior: Posterior) -> Evidence:
 
 
 @key_first
-@compiled_when_repeated
 def gaussian_copula(key: Array, posterior: Posterior) -> Evidence:
     """The Gaussian copula estimator (the paper's CL2).
 
@@ -80,7 +78,6 @@ def gaussian_copula(key: Array, posterior: Posterior) -> Evidence:
 
 
 @key_first
-@compiled_when_repeated
 def t_copula(
     key: Array, posterior: Posterior, *, degrees_of_freedom: float | Sequence[float] = PAPER_GRID
 ) -> Evidence:
@@ -107,12 +104,12 @@ def require_rank_draws(key: Array, posterior: Posterior, method: str) -> Array:
     return draws
 
 
-@interpretable
+@compiled
 def fit_gaussian_copula_at_median(key: Array, draws: Array) -> PointFit:
     return _at_centre(draws, *fit_gaussian_copula(key, rows_by_half(draws, 1)[0]))
 
 
-@interpretable
+@compiled
 def _fit_normal(key: Array, draws: Array) -> PointFit:
     return _at_centre(draws, fit_robust_normal(key, rows_by_half(draws, 1)[0]), Findings())
 
@@ -146,12 +143,12 @@ def _conclude(method: str, posterior: Posterior, fit: PointFit) -> Evidence:
     return conclude(method, posterior, log_evidence, density=fit.density, findings=findings)
 
 
-@interpretable
+@compiled
 def _formula(log_f: Array, log_q: Array) -> tuple[Array, Findings]:
     return log_f - log_q, EMPTY_CENTRE.fires(~jnp.isfinite(log_f))
 
 
-@interpretable
+@compiled
 def _check_slope(density: Any, gradient: Array) -> Findings:
     """All that one evaluation can say of whether the draws are from the density."""
     scores = jnp.outer(jnp.array([-0.5, 0.5], gradient.dtype), jnp.ones_like(gradient))

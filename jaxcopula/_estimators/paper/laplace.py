@@ -9,12 +9,11 @@ from jaxcopula._proposals.base import Density
 from jaxcopula._proposals.paper.hessian import ModeFit, fit_at_mode
 from jaxcopula._proposals.paper.slices import fit_slices
 from jaxcopula._results.evidence import Evidence, conclude
-from jaxcopula._runtime.staging import compiled_when_repeated, interpretable
+from jaxcopula._runtime.staging import compiled
 from jaxcopula._sampling.bridge.agreement import check_mixing
 
 
 @takes_posteriors
-@compiled_when_repeated
 def laplace(posterior: Posterior) -> Evidence:
     """The Laplace approximation (the paper's L1): a normal from the mode and the Hessian H there.
 
@@ -43,7 +42,6 @@ def laplace(posterior: Posterior) -> Evidence:
 
 
 @takes_posteriors
-@compiled_when_repeated
 def copula_laplace(posterior: Posterior) -> Evidence:
     """The copula Laplace approximation (the paper's CL1), which also needs no draws.
 
@@ -82,9 +80,9 @@ def _fit(posterior: Posterior, method: str) -> ModeFit:
     return fit._replace(findings=fit.findings | _check_mixing(posterior.draws))
 
 
-_check_mixing = interpretable(check_mixing)
+_check_mixing = compiled(check_mixing)
 
 
-@interpretable
+@compiled
 def _at_mode(fit: ModeFit, density: Density) -> Array:
     return fit.log_density - density.log_prob(fit.normal.mean[None])[0]

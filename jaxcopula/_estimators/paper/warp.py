@@ -11,7 +11,7 @@ from jaxcopula._proposals.normal import Normal
 from jaxcopula._proposals.paper.moments import fit_normal
 from jaxcopula._results.evidence import Evidence, conclude
 from jaxcopula._runtime.checks import Findings
-from jaxcopula._runtime.staging import compiled_when_repeated, interpretable
+from jaxcopula._runtime.staging import compiled
 from jaxcopula._sampling.bridge.agreement import Scored
 from jaxcopula._sampling.bridge.independent import Proposals, proposal_count
 from jaxcopula._sampling.bridge.solver import LogRatios
@@ -19,7 +19,6 @@ from jaxcopula._sampling.bridge.verdict import Verdict, as_log_density, judge
 
 
 @key_first
-@compiled_when_repeated
 def warp_bridge(key: Array, posterior: Posterior, *, num_proposals: int | None = None) -> Evidence:
     """Warp-III: a bridge between a normal and the posterior made symmetric about its mean.
 
@@ -46,7 +45,7 @@ def warp_bridge(key: Array, posterior: Posterior, *, num_proposals: int | None =
     )
 
 
-@interpretable(static_argnames="count")
+@compiled(static_argnames="count")
 def _propose(key: Array, draws: Array, count: int) -> tuple[Normal, Proposals]:
     """The points are the draws, their mirror images, the proposals and their mirror images."""
     normals = jax.vmap(fit_normal)(training_rows(draws))
@@ -61,7 +60,7 @@ def _propose(key: Array, draws: Array, count: int) -> tuple[Normal, Proposals]:
     return first_half(normals), Proposals(points, log_q_draws, log_q[:, -count:])
 
 
-@interpretable
+@compiled
 def _judge(key: Array, draws: Array, proposals: Proposals, values: Array) -> Verdict:
     num_draws, count = draws.shape[0] * draws.shape[1], proposals.log_q_proposals.size
     at_draws = values[:num_draws].reshape(draws.shape[:2])

@@ -21,7 +21,7 @@ from jaxcopula._runtime.arguments import require_count
 from jaxcopula._runtime.precision import working_dtype
 from jaxcopula._runtime.progress import show_progress
 from jaxcopula._runtime.settings import usual_settings
-from jaxcopula._runtime.staging import interpretable, pytree_dataclass, static_field
+from jaxcopula._runtime.staging import lightly_compiled, pytree_dataclass, static_field
 
 _QUIET_SECONDS = 0.5  # a quicker pass would only flicker
 
@@ -152,12 +152,12 @@ class CallableTarget(HostTarget):
         return values, _pull_back(self.coordinates, points, gradients)
 
 
-@interpretable
+@lightly_compiled
 def _constrain(coordinates: Coordinates, points: Array) -> tuple[Any, Array]:
     return jax.vmap(coordinates.constrain)(points)
 
 
-@interpretable
+@lightly_compiled
 def _pull_back(coordinates: Coordinates, points: Array, gradients: Any) -> Array:
     """The chain rule, from gradients in the user's coordinates to flat ones with the Jacobian."""
 

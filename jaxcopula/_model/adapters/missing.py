@@ -19,7 +19,7 @@ from jaxcopula._runtime.checks import Check, Findings, Severity
 from jaxcopula._runtime.eager import at_once
 from jaxcopula._runtime.jaxprs import Step, every_step
 from jaxcopula._runtime.precision import is_real
-from jaxcopula._runtime.staging import UNOPTIMISED, is_concrete, quickly_compiled
+from jaxcopula._runtime.staging import is_concrete, lightly_compiled
 from jaxcopula._runtime.tracing.frozen import Frozen, freeze
 from jaxcopula._runtime.tracing.numbers import with_numbers_as_data
 from jaxcopula._runtime.tracing.rewriting import CALLS, as_usual, body_of, run_with
@@ -80,7 +80,7 @@ def _may_meet_nan(density: Frozen) -> bool:
     return any(x.merged == data and x.name in _PARTIAL for x in every_step(jaxpr, marks))
 
 
-@functools.partial(quickly_compiled, options=UNOPTIMISED)  # it runs once
+@lightly_compiled
 def _reached(program: Frozen, point: Sites) -> Sites:
     """Mark the terms that are not finite, and that change once the data's NaNs are filled in."""
     traced, inputs = jax.make_jaxpr(program)(point), jax.tree.leaves(point)

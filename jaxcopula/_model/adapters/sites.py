@@ -17,7 +17,7 @@ from jaxcopula._model.screening import require_size
 from jaxcopula._model.transforms import Shape
 from jaxcopula._runtime.arguments import require_count
 from jaxcopula._runtime.checks import Check, Findings, Severity
-from jaxcopula._runtime.staging import interpretable, pytree_dataclass, static_field
+from jaxcopula._runtime.staging import lightly_compiled, pytree_dataclass, static_field
 from jaxcopula._runtime.tracing.density import FrozenDensity, freeze_density
 from jaxcopula._runtime.tracing.frozen import Frozen, freeze
 
@@ -157,7 +157,7 @@ def _abstract(shapes: Mapping[str, Shape]) -> Sites:
     return {site: jax.ShapeDtypeStruct(x, jnp.result_type(float)) for site, x in shapes.items()}
 
 
-@interpretable
+@lightly_compiled
 def flatten_draws(
     coordinates: SiteCoordinates, values: Sites, free: Sites
 ) -> tuple[Array, Findings]:

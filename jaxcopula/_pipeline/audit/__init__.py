@@ -9,12 +9,11 @@ from jaxcopula._pipeline.audit.draws import (
     audit_unused_draws,
 )
 from jaxcopula._pipeline.audit.ends import audit_ends
-from jaxcopula._pipeline.audit.modes import check_missed, check_modes
+from jaxcopula._pipeline.audit.modes import check_missed, check_modes, widened
 from jaxcopula._pipeline.audit.tails import audit_tails, unvouched_error
 from jaxcopula._pipeline.strategy import Strategy
 from jaxcopula._pipeline.survey import Survey
 from jaxcopula._proposals.family import Evaluated, Fit
-from jaxcopula._runtime import loops
 from jaxcopula._sampling.bridge.verdict import Verdict
 from jaxcopula._sampling.tempering.sampler import Draws
 
@@ -29,23 +28,21 @@ def audit(
     fit: Fit,
     bridged: Verdict,
 ) -> Verdict:
-    xp, chains = loops.arrays_for((key, bridged)), posterior.draws
-    verdict = audit_tails(key, seen.target, fit, bridged, strategy.num_audited)
+    chains, dimension = posterior.draws, draws.chains.shape[-1]
+    verdict = audit_tails(key, seen.target, fit, bridged, strategy.num_audited, dimension)
     findings = verdict.findings | draws.findings
-    findings |= check_modes(posterior, strategy, seen, draws, fit, bridged)
-    std_error, evaluations, gradients = verdict.std_error, strategy.num_audited, 0
-    unvisited = xp.minimum(findings.values.get("unvisited_share", 0), 0.01)
-    std_error = xp.hypot(xp.asarray(std_error), unvisited).astype(std_error.dtype)
+    findings |= check_modes(posterior, strategy, seen, draws, fit.samplers[0], bridged)
+    doubts, evaluations, gradients = [], strategy.num_audited, 0
     if strategy.tempering is not None:
-        std_error = xp.hypot(std_error, unvouched_error(findings))
+        doubts.append(unvouched_error(findings.values["posterior_log_ratios"]))
     if fit.free_axes is not None:
         found, count = audit_ends(seen.target, evaluated, fit.free_axes, findings)
         findings, evaluations = findings | found, evaluations + count
     if seen.folding is not None:
-        peaks = seen.searches[0].reached if seen.searches else xp.asarray(seen.chains)[0, :0]
+        peaks = seen.searches[0].reached if seen.searches else seen.model.starts[:0]
         found, bias, count = seen.folding.test(seen.model.target, seen.chains, peaks)
         findings, evaluations = findings | found, evaluations + count
-        std_error = xp.hypot(xp.asarray(std_error), bias)
+        doubts.append(bias)
     if strategy.tempering is None:
         found, count = audit_slope(seen.target, evaluated, findings)
         findings, evaluations = findings | found, evaluations + count
@@ -57,4 +54,5 @@ def audit(
     if chains is not None and (strategy.tempering is not None or strategy.annealing is not None):
         found, gradients = audit_by_stein(posterior.target, chains, findings)
         findings |= found
+    std_error = widened(verdict.std_error, findings.values.get("unvisited_share", 0), doubts)
     return Verdict(verdict.log_evidence, std_error, findings, evaluations + gradients, gradients)

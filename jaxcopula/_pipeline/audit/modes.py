@@ -3,15 +3,16 @@
 import math
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._model.target import evaluate_rows
 from jaxcopula._pipeline.strategy import Strategy
 from jaxcopula._pipeline.survey import Survey
-from jaxcopula._proposals.family import Fit
-from jaxcopula._proposals.whitening import log_ratios
-from jaxcopula._runtime import loops
+from jaxcopula._proposals.family import FromNormals, Sampler
+from jaxcopula._runtime.staging import is_eager, lightly_compiled
 from jaxcopula._runtime.checks import Check, Findings, Severity
 from jaxcopula._sampling.bridge.verdict import Verdict
 from jaxcopula._sampling.tempering.checks import check_runs
@@ -19,7 +20,7 @@ from jaxcopula._sampling.tempering.sampler import Draws, alternate_stretches
 from jaxcopula._structure.modes.unvisited import (
     UNFINISHED_SEARCH,
     completeness,
-    thinned_rows,
+    Completeness,
     unvisited_modes,
 )
 from jaxcopula._structure.symmetry.moves import Space
@@ -43,45 +44,47 @@ NOT_SEARCHED = Check(
 )
 
 
-@np.errstate(all="ignore")
 def check_modes(
-    posterior: Posterior, strategy: Strategy, seen: Survey, draws: Draws, fit: Fit, verdict: Verdict
+    posterior: Posterior,
+    strategy: Strategy,
+    seen: Survey,
+    draws: Draws,
+    fitted: Sampler | None,
+    verdict: Verdict,
 ) -> Findings:
-    xp = loops.arrays_for(verdict)
-    log_evidence, findings, explained = xp.asarray(verdict.log_evidence), Findings(), False
+    """A peak that the draws lack is no fault if the density that was `fitted` covers it."""
+    log_evidence, explained = verdict.log_evidence, np.False_
+    findings = Findings({"num_starts": verdict.findings.values.get("num_starts", 0)})
     if strategy.lacks_search:
-        findings = NOT_SEARCHED.fires(xp.asarray(True))
-    findings |= Findings({"num_starts": 0})
+        findings |= NOT_SEARCHED.fires(np.True_)
     if seen.searches:
         found, effort = seen.searches[-1], strategy.search[-1]
         # Tempering that starts around the peaks would vouch even for one that was found by luck.
         is_led = effort.num_between and seen.prior_rows is None
-        rows = thinned_rows(seen.chains if draws.particles is None or is_led else draws.particles)
+        chains = seen.chains if draws.particles is None or is_led else draws.particles
         spent = sum(search.num_evaluations for search in seen.searches)
         findings = Findings({"num_starts": len(found.from_draws), "num_search_evaluations": spent})
         if found.peaks is not None:
-            _, is_rugged, once = completeness(found.peaks, effort.most_peaks, rows, log_evidence)
-            # Tempering copes with any number of peaks, so long as its particles do visit them.
-            unfinished = once > _MOST_SEEN_ONCE
-            unfinished |= is_rugged & (effort.widened(rows.shape[1]) is not None)
+            may_widen = effort.widened(chains.shape[-1]) is not None
+            known = completeness(found.peaks, chains, log_evidence)
+            unfinished, explained = _is_unfinished(known, found.peaks.log_masses, log_evidence, may_widen)
             findings |= UNFINISHED_SEARCH.fires(unfinished)
-            share = xp.sum(xp.exp(found.peaks.log_masses - log_evidence))
-            explained = ~unfinished & (share > math.exp(-_MOST_UNEXPLAINED))
         if strategy.tempering is None:
 
-            def surprise(points: Any) -> Any:
-                values = evaluate_rows(seen.target, points, False)[0]
-                return log_ratios(fit.density, points, values) - log_evidence
+            def surprise(points: Array) -> Array:
+                log_q = -np.inf if fitted is None else fitted.log_prob(points)
+                return evaluate_rows(seen.target, points, False)[0] - log_q - log_evidence
 
-            share, point = unvisited_modes(seen.target, found, rows, log_evidence, surprise)
+            share, point = unvisited_modes(seen.target, found, chains, log_evidence, surprise)
             is_missed = share > _MOST_UNVISITED
             remedy = (
                 "There are too many parameters to measure it. Start some chains there."
                 if found.peaks is None
                 else "A plain call measures it, with no budget or with search=True."
             )
-            place = _place(posterior, is_missed, point, rows)
-            text = f"The chains missed part of the posterior{place}, so the estimate is too low. "
+            place = "" if strategy.funnel else _place(posterior, is_missed, point, chains)
+            who = "fit" if strategy.rung else "chains"
+            text = f"The {who} missed part of the posterior{place}, so the estimate is too low. "
             findings |= Check.literal("unmeasured_mode", text + remedy, Severity.DOUBTFUL).fires(
                 is_missed, unvisited_share=share
             )
@@ -91,19 +94,31 @@ def check_modes(
     return findings
 
 
-def check_missed(posterior: Posterior, seen: Survey, draws: Draws, is_unmixed: Any) -> Findings:
+@lightly_compiled
+def _is_unfinished(
+    known: Completeness, log_masses: Array, log_evidence: Array, may_widen: bool
+) -> tuple[Array, Array]:
+    """Also say whether the peaks of a finished search account for the evidence."""
+    # Tempering copes with any number of peaks, so long as its particles do visit them.
+    unfinished = (known.share_seen_once > _MOST_SEEN_ONCE) | (known.is_rugged & may_widen)
+    share = jnp.sum(jnp.exp(log_masses - log_evidence))
+    return unfinished, ~unfinished & (share > math.exp(-_MOST_UNEXPLAINED))
+
+
+@lightly_compiled
+def widened(std_error: Array, unvisited_share: Array, doubts: list[Array]) -> Array:
+    """Add to an error what the audit could not rule out."""
+    parts = std_error, jnp.minimum(unvisited_share, _MOST_UNVISITED), *doubts
+    return jnp.sqrt(sum(x**2 for x in parts)).astype(std_error.dtype)
+
+
+def check_missed(posterior: Posterior, seen: Survey, draws: Draws, is_unmixed: Array) -> Findings:
     """Find the share of the new draws that lie beyond the chains, and the highest of them."""
     assert draws.evaluated is not None
-    xp = loops.arrays_for(draws.chains)
-    others = alternate_stretches(xp.asarray(seen.chains))[1]
-    rows = xp.asarray(draws.chains).reshape(-1, others.shape[1])
-    depths, usual = (log_ratios(draws.chains_fit, points, 0) for points in (rows, others))
-    beyond = ~(depths < xp.quantile(usual, 0.995) + 3 + math.sqrt(rows.shape[1]) / 2)
-    share = xp.mean(beyond.astype(rows.dtype))
-    # Nearer draws could be the mere tail of the chains' own mode.
-    far = beyond & ~(depths < xp.quantile(xp.nan_to_num(depths), 1 - 0.7 * share))
-    highest = rows[xp.argmax(xp.where(far, xp.ravel(draws.evaluated.log_densities), -np.inf))]
-    missed = share >= _LEAST_MISSED
+    others, fitted = alternate_stretches(seen.chains)[1], FromNormals(draws.chains_fit)
+    rows = draws.chains.reshape(-1, others.shape[1])
+    heights = fitted.log_prob(rows), fitted.log_prob(others)
+    missed, share, highest = _beyond(rows, draws.evaluated.log_densities, *heights)
     place = _place(posterior, missed, highest, others).replace("{", "{{").replace("}", "}}")
     text = (
         f"The chains missed about {{missed_share:.0%}} of the posterior{place}. The estimate "
@@ -113,10 +128,21 @@ def check_missed(posterior: Posterior, seen: Survey, draws: Draws, is_unmixed: A
     return check.fires(missed, missed_share=share) | SEPARATE_MODES.fires(~missed & is_unmixed)
 
 
-def _place(posterior: Posterior, is_wanted: Any, point: Any, rows: Any) -> str:
+@lightly_compiled
+def _beyond(rows: Array, values: Array, log_q: Array, usual: Array) -> tuple[Array, Array, Array]:
+    beyond = ~(-log_q < jnp.quantile(-usual, 0.995) + 3 + math.sqrt(rows.shape[1]) / 2)
+    share = jnp.mean(beyond, dtype=rows.dtype)
+    # Nearer draws could be the mere tail of the chains' own mode.
+    far = beyond & ~(-log_q < jnp.quantile(jnp.nan_to_num(-log_q), 1 - 0.7 * share))
+    return share >= _LEAST_MISSED, share, rows[jnp.argmax(jnp.where(far, values.ravel(), -np.inf))]
+
+
+@np.errstate(all="ignore")
+def _place(posterior: Posterior, is_wanted: Array, point: Any, chains: Array) -> str:
     """Name the entry in which the point is furthest from every draw. Inside `jit`, say nothing."""
-    if loops.arrays_for((is_wanted, point)) is not np or not is_wanted:
+    if not (is_eager((is_wanted, point)) and is_wanted):
         return ""
+    point, rows = np.asarray(point), np.asarray(chains).reshape(-1, len(point))
     space = Space(posterior.coordinates, point)
     entries = space.entries(np.concatenate([point[None], rows[:: max(1, len(rows) // 255)]]))[0]
     there, here = entries[0], entries[1:]

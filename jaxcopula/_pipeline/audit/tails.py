@@ -5,19 +5,17 @@ Importance weights do not depend on the draws, and measure the region again.
 """
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxcopula._model.target import Target, evaluate_rows
-from jaxcopula._proposals.family import Fit
-from jaxcopula._runtime import loops
+from jaxcopula._proposals.family import Fit, Sampler, random_base
 from jaxcopula._runtime.checks import Check, Findings
 from jaxcopula._runtime.numerics.chains import variance_of_mean
-from jaxcopula._runtime.random import uniforms
-from jaxcopula._runtime.staging import interpretable
+from jaxcopula._runtime.staging import lightly_compiled
 from jaxcopula._sampling.bridge.solver import LogRatios
 from jaxcopula._sampling.bridge.verdict import Verdict
 
@@ -36,59 +34,57 @@ MISSED_MASS = Check(
 )
 
 
-@np.errstate(all="ignore")
-def audit_tails(key: Array, target: Target, fit: Fit, verdict: Verdict, count: int) -> Verdict:
+def audit_tails(key: Array, target: Target, fit: Fit, verdict: Verdict, count: int, dimension: int) -> Verdict:
     """Measure the mass that lies where the fit is thin, beyond what the draws show there.
 
     Each point is a proposal whose largest base coordinate is stretched. Wherever the fit ends,
     such points carry on past it, along its own curves. Their importance weights are exact, and are
     cut off, so the result is a lower bound.
     """
-    xp, sampler = loops.arrays_for((key, target, fit, verdict)), fit.samplers[0]
-    base = fit.spherical(sampler, uniforms(key, 0, (count, fit.num_uniforms), fit.ratios[0].dtype))
+    sampler, dtype = fit.samplers[0], verdict.std_error.dtype
+    base, stretches = _stretched(key, sampler, count, dimension, dtype)
+    points, log_q = sampler.propose(base)
+    values = evaluate_rows(target, points, False)[0]
+    shape = *stretches, sampler.degrees_of_freedom, dimension
+    std_error, findings = _measured(values, log_q, *shape, verdict.ratios, *verdict[:2])
+    findings |= Findings({"num_proposals": verdict.findings.values["num_proposals"] + count})
+    return Verdict(verdict.log_evidence, std_error, verdict.findings | findings)
+
+
+@lightly_compiled(static_argnames=("count", "dimension", "dtype"))
+def _stretched(
+    key: Array, sampler: Sampler, count: int, dimension: int, dtype: DTypeLike
+) -> tuple[Array, tuple[Array, Array, Array]]:
+    base = random_base(key, sampler, count, dtype)
     # A mixture's first columns choose the component. Any other fit's are its governing parameters.
-    first = base.shape[1] - fit.dimension
-    num_axes = fit.dimension if fit.dimension <= _MOST_AXES else _AXES_IF_MORE
-    places = np.arange(base.shape[1])
-    sizes = xp.where((places >= first) & (places < first + num_axes), xp.abs(base), 0)
-    is_largest = places == xp.argmax(sizes, axis=1)[:, None]
-    factors = np.resize(_STRETCHES, count).astype(base.dtype)
-    points, log_q = fit.push(sampler, xp.where(is_largest, factors[:, None] * base, base))
-    log_ratios = evaluate_rows(target, points, False)[0] - log_q
-    largest, second = (
-        factors * xp.max(sizes, axis=1),
-        xp.max(xp.where(is_largest, 0, sizes), axis=1),
-    )
-    rest = xp.sum(xp.where(is_largest, 0, base) ** 2, axis=1)
-    freedom = fit.density.degrees_of_freedom if fit.flows else None
-    shape = largest, second, rest, freedom, fit.dimension
-    beyond, std_error, flag = _measured(log_ratios, *shape, verdict.ratios, *verdict[:2])
-    found = verdict.findings.values
-    total = xp.asarray(found["num_proposals"]) + count
-    findings = verdict.findings | MISSED_MASS.fires(
-        flag, mass_beyond=as_share(beyond), num_proposals=total
-    )
-    return Verdict(verdict.log_evidence, std_error, findings)
+    places = np.arange(base.shape[1]) - (base.shape[1] - dimension)
+    num_axes = dimension if dimension <= _MOST_AXES else _AXES_IF_MORE
+    sizes = jnp.where((places >= 0) & (places < num_axes), jnp.abs(base), 0)
+    is_largest = np.arange(len(places)) == jnp.argmax(sizes, axis=1)[:, None]
+    factors = np.resize(_STRETCHES, count).astype(dtype)
+    largest, second = factors * jnp.max(sizes, axis=1), jnp.max(sizes * ~is_largest, axis=1)
+    rest = jnp.sum(jnp.where(is_largest, 0, base) ** 2, axis=1)
+    return jnp.where(is_largest, factors[:, None] * base, base), (largest, second, rest)
 
 
-def as_share(surplus: Any) -> Any:
+def as_share(surplus: Array) -> Array:
     """Turn mass that is measured against the estimate into a share of the whole posterior."""
     return surplus / (1 + surplus)
 
 
-def unvouched_error(found: Findings) -> Any:
+@lightly_compiled
+def unvouched_error(ratios: Array) -> Array:
     """Return half of the share of the draws that lie where the proposals no longer outweigh them.
 
     Tempered particles mix by jumps from a fit, so they are too few in such tails, by about as many.
     """
-    xp = loops.arrays_for(found)
-    ratios = xp.asarray(found.values["posterior_log_ratios"])
-    return xp.mean(ratios > math.log(_THIN[_NUM_BRIDGED]), dtype=ratios.dtype) / 2
+    return jnp.mean(ratios > math.log(_THIN[_NUM_BRIDGED]), dtype=ratios.dtype) / 2
 
 
-@interpretable
+@lightly_compiled
 def _measured(
-    log_ratios: Array,
+    values: Array,
+    log_q: Array,
     largest: Array,
     second: Array,
     rest: Array,
@@ -97,7 +93,7 @@ def _measured(
     bridge: LogRatios,
     log_evidence: Array,
     std_error: Array,
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Findings]:
     def log_base(coordinate: Array) -> Array:
         if freedom is None:
             return -(coordinate**2) / 2
@@ -108,7 +104,7 @@ def _measured(
     terms = jnp.where(largest / factors >= second, log_base(largest / factors), -jnp.inf)
     top = jnp.max(terms, axis=0)
     log_wide = top + jnp.log(jnp.mean(jnp.exp(terms - top) / factors, axis=0))
-    excesses = jnp.where(log_ratios < jnp.inf, log_ratios - log_evidence, -jnp.inf)
+    excesses = jnp.where(values - log_q < jnp.inf, values - log_q - log_evidence, -jnp.inf)
     limits = jnp.log(jnp.asarray(_THIN, largest.dtype))
     is_thin = (bridge.draws[..., None] - log_evidence > limits).astype(largest.dtype)
     is_thin = is_thin.reshape(-1, *is_thin.shape[2:])
@@ -134,4 +130,4 @@ def _measured(
     bias = jnp.maximum(far - jnp.sqrt(far_variance), near - 2 * noise)[_NUM_BRIDGED:].max().clip(0)
     flag = jnp.any(is_short) | (bias > jnp.maximum(MOST_BEYOND, 2 * std_error))
     beyond = jnp.maximum(bias, jnp.max(jnp.where(is_short, near - 2 * noise, 0)))
-    return beyond, jnp.hypot(std_error, bias), flag
+    return jnp.hypot(std_error, bias), MISSED_MASS.fires(flag, mass_beyond=as_share(beyond))

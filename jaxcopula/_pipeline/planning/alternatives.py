@@ -19,8 +19,7 @@ from jaxcopula._pipeline.planning.remedies import best_attempt
 from jaxcopula._pipeline.planning.reweighting import reweigh
 from jaxcopula._pipeline.planning.tempered_draws import temper_from
 from jaxcopula._pipeline.strategy import Options
-from jaxcopula._proposals.family import Evaluated, Family, Fit, misfit, scored
-from jaxcopula._proposals.flow.training import log_probs
+from jaxcopula._proposals.family import Evaluated, Family, Fit, misfit
 from jaxcopula._proposals.halves import rows_by_half
 from jaxcopula._results.text import LARGE_ERROR
 from jaxcopula._runtime.checks import Check, Findings, Severity
@@ -49,14 +48,9 @@ class _Fitted(NamedTuple):
     description: str
 
     def fit(self, target: Target, draws: Evaluated) -> Fit:
-        if not self.earlier.flows:
-            ratios = scored(self.earlier.density, draws).ratios
-            return self.earlier._replace(ratios=ratios, num_gradients=0)
         rows, values = (np.asarray(rows_by_half(np.asarray(x), 2)) for x in draws[:2])
-        spare = len(self.earlier.flows[0].network.frame.centre) - rows.shape[-1]
-        rows = np.pad(rows, ((0, 0), (0, 0), (0, spare)))
-        log_q = [log_probs(x.network, own) for x, own in zip(self.earlier.flows, rows, strict=True)]
-        return self.earlier._replace(ratios=tuple(values - log_q), num_gradients=0)
+        ratios = [values[i] - x.log_prob(rows[i]) for i, x in enumerate(self.earlier.samplers)]
+        return self.earlier._replace(ratios=tuple(ratios), num_gradients=0)
 
 
 class Alternatives:

@@ -1,21 +1,24 @@
 """Choosing a family of proposals: the first that comes close, on draws that it has not seen."""
 
 import contextlib
+import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
+import jax
 import numpy as np
 
 from jaxcopula._proposals.curved.family import CurvedFamily
 from jaxcopula._proposals.family import Evaluated, Family, Fit, improves_on, misfit
-from jaxcopula._proposals.flow.family import FlowFamily, is_small
+from jaxcopula._proposals.flow.family import FlowFamily, NormalFamily, is_small
 from jaxcopula._proposals.latent.family import LatentFamily
 from jaxcopula._structure.axes import Axes, bending_axes, cost_of_bending_axes, independent_axes
 from jaxcopula._structure.pattern import cost_of_pattern, find_pattern
-from jaxcopula._structure.probe import Probe
+from jaxcopula._structure.probe import Probe, Sample
 
 # Below this variance of log f - log q, the default proposals give an error under 0.01.
 _CLOSE_FIT = 1.0
+_NEARLY_NORMAL, _NORMAL_ERROR = 0.05, 0.0005  # likewise, and what a normal then gives
 _END_OF_SEARCH = 2.5  # once a family has gained on the first, another seldom gains more
 _MAX_SPARE_FLOW_DIMENSION, _MAX_DENSE_DIMENSION = 512, 2000
 _DRAWS_A_DENSE_PARAMETER = 4
@@ -35,11 +38,19 @@ class FamilyChoice:
         self._probe, self._names, self._allowance = probe, names, allowance
         self._evaluated, self._fit_of = evaluated, fit_of
 
+    @functools.cached_property
+    def _training(self) -> Sample:
+        return jax.device_get(self._evaluated().training)
+
     @np.errstate(all="ignore")  # a fit that overflows loses on the held-out draws
-    def choose(self, shape: tuple[int, ...]) -> Family:
+    def choose(self, shape: tuple[int, ...], target_error: float | None) -> Family:
         """Choose for (chain, draw, dimension) draws."""
         flow, num_draws, dimension = FlowFamily(), shape[0] * shape[1], shape[2]
         if is_small(shape):
+            normal, slack = NormalFamily(), (target_error or _NORMAL_ERROR) / _NORMAL_ERROR
+            enough = min(_NEARLY_NORMAL * slack**2, _CLOSE_FIT / 4)
+            if self._allowance and misfit(self._fit_of(normal)) < enough:
+                return normal
             if not self._allowance or misfit(self._fit_of(flow)) < _CLOSE_FIT:
                 return flow
             if not np.isfinite(self._evaluated().log_densities).all():
@@ -58,7 +69,7 @@ class FamilyChoice:
     @np.errstate(all="ignore")
     def without_gradients(self) -> Family:
         """Choose among the families that learn from the draws alone."""
-        dimension, points = len(self._names), self._evaluated().training.points
+        dimension, points = len(self._names), self._training.points
         axes = [Axes(np.eye(dimension), dimension)]
         with contextlib.suppress(np.linalg.LinAlgError):
             axes.append(independent_axes(points))
@@ -73,7 +84,7 @@ class FamilyChoice:
         # With too few distinct draws a covariance is singular, and these have nothing to offer.
         with contextlib.suppress(np.linalg.LinAlgError):
             for plain in map(CurvedFamily, self._axes()):
-                if (family := plain.with_ridges(self._evaluated().training.points)) is not None:
+                if (family := plain.with_ridges(self._training.points)) is not None:
                     yield family
                 yield plain
         if latent is not None and not is_hierarchy:
@@ -84,7 +95,7 @@ class FamilyChoice:
         best = next(others)
         for other in others:
             with contextlib.suppress(np.linalg.LinAlgError):
-                if improves_on(self._fit_of(other), self._fit_of(best)):
+                if improves_on(*(self._fit_of(x).ratios[0] for x in (other, best))):
                     best = other
                     if misfit(self._fit_of(best)) < _END_OF_SEARCH:
                         break
@@ -94,17 +105,17 @@ class FamilyChoice:
         dimension = len(self._names)
         if dimension <= 2 or not self._affords(cost_of_pattern(dimension)):
             return None
-        training = self._evaluated().training
+        training = self._training
         pattern = find_pattern(self._probe, training)
         return pattern and LatentFamily.following(pattern, training, self._names)
 
     def _unstructured(self) -> LatentFamily:
         affordable = self._affords(cost_of_pattern(len(self._names)) // 2)
         left = self._allowance - self._probe.num_gradients if affordable else 0
-        return LatentFamily.unstructured(self._evaluated().training, self._names, left)
+        return LatentFamily.unstructured(self._training, self._names, left)
 
     def _axes(self) -> Iterator[Axes]:
-        dimension, training = len(self._names), self._evaluated().training
+        dimension, training = len(self._names), self._training
         yield Axes(np.eye(dimension), dimension)
         affordable = dimension > 1 and self._affords(cost_of_bending_axes(dimension))
         if affordable and (axes := bending_axes(self._probe, training)):

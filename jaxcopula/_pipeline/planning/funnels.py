@@ -18,7 +18,7 @@ from jaxcopula._structure.funnels.profiles import (
     rounding_limits,
     share_beyond,
 )
-from jaxcopula._structure.modes.search import Search
+from jaxcopula._structure.modes.search import Effort, Search
 from jaxcopula._structure.probe import Probe
 
 _ROWS_JUDGED, _ROW_ELEMENTS = 512, 2**22
@@ -27,6 +27,7 @@ _DEPTHS = 3.5 * np.array([[0, -1, -2, -3], [0, 1, 2, 3]])  # on the log scale
 _STEEPEST_PRIOR = 3.5  # the power of a scale at which its prior closes the neck
 _HIGHEST_PEAK = 1.5  # above the draws, for each parameter: a normal has a half, and a kink 1
 _LONG_NECK = 2.0  # on the log scale, from the middle of the draws to their end
+_FOR_CLIMBING = 6000  # evaluations of the collapsed density
 _MOST_LEFT_OUT = 0.0075  # of the mass
 _CORRECTION_GOAL, _CORRECTION_DRAWS, _CORRECTION_GRADIENTS = 0.003, 2048, 2_000_000
 
@@ -113,6 +114,7 @@ def examine(probe: Probe, posterior: Posterior, draws: Any, is_suspected: bool) 
         _CORRECTION_GOAL,
         count,
         _CORRECTION_GRADIENTS,
+        Effort.first(len(centre), _FOR_CLIMBING),
     )
     missed = share_beyond(collapsed, shared, np.flatnonzero(is_scale), limits)
     is_hidden = is_unmeasurable or (is_bottomless and missed > _MOST_LEFT_OUT)
@@ -126,7 +128,7 @@ def hides_a_neck(posterior: Posterior, draws: Any, found: Search) -> tuple[bool,
     """
     rows = _thinned(draws)
     heights = evaluate_rows(posterior.target, rows[::8], False)[0]
-    reached = found.climbs.ends.log_densities[found.from_draws]
+    reached = np.asarray(found.climbs.ends.log_densities)[found.from_draws]
     if not np.max(reached) > np.max(heights) + _HIGHEST_PEAK * rows.shape[1]:
         return False, len(heights)
     probe = Probe(Differenced(posterior.target, np.std(rows, axis=0), is_central=True))

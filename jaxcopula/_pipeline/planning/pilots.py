@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from jax import Array
 
 from jaxcopula._model.posterior import Posterior
-from jaxcopula._pipeline.planning.economy import ladder
+from jaxcopula._pipeline.planning.ladder import ladder
 from jaxcopula._pipeline.planning.planner import Planner
 from jaxcopula._pipeline.planning.remedies import best_attempt
 from jaxcopula._pipeline.strategy import Options, Strategy
@@ -13,11 +13,9 @@ from jaxcopula._results.text import LARGE_ERROR
 from jaxcopula._runtime.random import folded_in
 
 
-def plan_on_pilots(
-    key: Array, pilots: Sequence[Posterior], options: Options, is_few: bool = False
-) -> list[Strategy]:
+def plan_on_pilots(key: Array, pilots: Sequence[Posterior], options: Options) -> list[Strategy]:
     """Return the strategy, and then any dearer ones for the data sets on which it falls short."""
-    cheap = [] if options.target_error is None else ladder(key, pilots, options, is_few)
+    cheap = [] if options.target_error is None else ladder(key, pilots, options)
     return cheap or [_precise_strategy(key, pilots, options)]
 
 

@@ -6,8 +6,7 @@ Inside `jit` and `vmap` nothing can be looked at, so the strategy depends on sha
 import dataclasses
 import functools
 import math
-import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,11 +27,11 @@ from jaxcopula._pipeline.stages import Cost, Stages
 from jaxcopula._pipeline.strategy import Options, Strategy
 from jaxcopula._pipeline.survey import Survey, draw, rows_from_prior, survey
 from jaxcopula._proposals.family import Family, Fit, misfit
-from jaxcopula._proposals.flow.family import FlowFamily, compile_flows_ahead
+from jaxcopula._proposals.flow.family import FlowFamily, NormalFamily
 from jaxcopula._results.text import LARGE_ERROR
 from jaxcopula._runtime.checks import Findings, Severity
+from jaxcopula._runtime.numerics.chains import evenly_spread
 from jaxcopula._runtime.staging import is_eager
-from jaxcopula._runtime.threads import side_by_side
 from jaxcopula._sampling.bridge.independent import MIN_PROPOSALS
 from jaxcopula._sampling.bridge.proposals import Proposals, block_size
 from jaxcopula._sampling.tempering.sampler import Tempering
@@ -40,10 +39,9 @@ from jaxcopula._sampling.tempering.smc import Sizes
 from jaxcopula._structure.modes.search import MAX_SHAPED_DIMENSION, Effort
 from jaxcopula._structure.modes.starts import MOST_SPANNED
 from jaxcopula._structure.modes.unvisited import (
-    completeness,
+    is_incomplete,
     has_several_modes,
     num_modes,
-    thinned_rows,
 )
 from jaxcopula._structure.probe import Probe
 from jaxcopula._structure.symmetry.detection import find_symmetries
@@ -71,6 +69,9 @@ class Attempt(NamedTuple):
     @property
     def error(self) -> float:
         return float(np.nan_to_num(self.result.verdict.std_error, nan=np.inf))
+
+    def is_sound(self, target_error: float) -> bool:
+        return not self.faults() and self.error <= target_error
 
     def faults(self) -> set[str]:
         serious = (Severity.DOUBTFUL, Severity.UNUSABLE)
@@ -134,14 +135,10 @@ class Planner:
         self._whole.cost = self._whole.cost.plus(*cost)
 
     def prepare(self) -> None:
-        """Look at the chains, while the prior's sampler compiles on another core."""
         if not self.can_decide:
             return
         if self.posterior.draws is not None and self.limits.may_search:
-            jobs: list[Callable[[], Any]] = [self._set_empty_chains_aside]
-            if self.posterior.prior.is_known:
-                jobs.append(functools.partial(self._prior_rows, self.posterior))
-            side_by_side(operator.call, jobs)
+            self._set_empty_chains_aside()
         self.drop_noise()
 
     def drop_noise(self, suspects: np.ndarray | None = None) -> bool:
@@ -187,10 +184,7 @@ class Planner:
         posterior = self.posterior
         if posterior.draws is None:
             require_sampling(posterior)
-        else:
-            compile_flows_ahead(posterior.draws)
-        suspect = self.suspect if self.limits.may_follow_up and self.has_gradient else None
-        if suspect is not None and suspect.has_one_mode and self._needs_collapsing(suspect):
+        if (suspect := self.collapsible) is not None and self._needs_collapsing(suspect):
             return self.collapsing(suspect.funnel)
         strategy = self.blank_strategy()._replace(
             tempering=Tempering() if posterior.draws is None else None
@@ -201,7 +195,7 @@ class Planner:
     def symmetries(self, strategy: Strategy) -> Symmetries | None:
         if not (self.can_decide and self.limits.may_search):
             return None
-        first, wider = self._efforts
+        first, wider = self.efforts
         efforts = ((strategy.tempering and wider) or first,) * self.can_climb()
         seen = self.survey(strategy._replace(search=efforts))
         draws = np.asarray(seen.chains)
@@ -214,7 +208,7 @@ class Planner:
         """Search more widely for as long as new peaks turn up."""
         if not self.can_climb():
             return strategy._replace(lacks_search=self.limits.may_search)
-        dimension, (first, wider) = len(self.posterior.start), self._efforts
+        dimension, (first, wider) = len(self.posterior.start), self.efforts
         wider = wider if strategy.tempering else None
         efforts = strategy.search or ((wider or first),)
         if strategy.funnel is not None:
@@ -229,16 +223,19 @@ class Planner:
                 break
             counts = list(map(num_modes, seen.searches))
             is_growing = len(counts) > 1 and counts[-1] > counts[-2]
-            rows = thinned_rows(seen.chains)
-            if not (is_growing or completeness(peaks, efforts[-1].most_peaks, rows).search_on):
+            if not (is_growing or is_incomplete(peaks, seen.chains)):
                 break
             efforts = (*efforts, wider)
         strategy = strategy._replace(search=efforts)
-        if self.limits.may_follow_up and strategy.tempering and strategy.funnel is None:
-            found = self.survey(strategy).searches[-1]
-            if has_several_modes(found) and num_modes(found) <= MOST_SPANNED:
-                return strategy._replace(search=(*efforts, efforts[-1].between_peaks(dimension)))
-        return strategy
+        if not (self.limits.may_follow_up and strategy.tempering):
+            return strategy
+        found = self.survey(strategy).searches[-1]
+        if strategy.funnel is None and has_several_modes(found) and num_modes(found) <= MOST_SPANNED:
+            strategy = strategy._replace(search=(*efforts, efforts[-1].between_peaks(dimension)))
+        # A few sizes, so that other posteriors reuse the stages.
+        count = num_modes(self.survey(strategy).searches[-1])
+        seeds = next((x for x in (0, 4, 16, 64, 256) if x >= count and not self.for_others), None)
+        return strategy._replace(tempering=strategy.tempering._replace(most_seeds=seeds))
 
     def with_family(self, strategy: Strategy, has_edges: bool = False) -> Strategy:
         seen, run = self.survey(strategy), self._run(strategy)
@@ -256,7 +253,7 @@ class Planner:
             names = tuple(names[index] for index in strategy.funnel.hierarchy.shared)
         evaluated = functools.partial(evaluate_for, None, seen, draws, run)
         choice = FamilyChoice(probe, names, evaluated, fit_of, self.limits.structure)
-        family = choice.without_gradients() if has_edges else choice.choose(draws.chains.shape)
+        family = choice.without_gradients() if has_edges else choice.choose(draws.chains.shape, self.options.target_error)
         run.cost = run.cost.plus(probe.num_gradients, probe.num_gradients)
         if self.can_decide:
             fit_of(family)
@@ -266,7 +263,7 @@ class Planner:
 
     def with_proposals(self, strategy: Strategy) -> Strategy:
         limits, family, goal = self.limits, strategy.family, self.options.target_error
-        dimension, is_flow = len(self.posterior.start), isinstance(family, FlowFamily)
+        dimension, is_flow = len(self.posterior.start), isinstance(family, FlowFamily | NormalFamily)
         # The audit's points count as proposals. A flow has less need of them: it cannot copy a cut.
         audited = max(limits.proposals // (12 if is_flow else 6), 8)
         audited = min(
@@ -297,9 +294,8 @@ class Planner:
         count, goal = len(funnel.is_scale), self.options.target_error
         funnel = funnel if goal is None else funnel._replace(goal=0.7 * goal)
         sizes = Sizes(64, 0) if count <= 6 else Sizes(256, 1)
-        effort = Effort.first(count, 6000)
         strategy = self.blank_strategy()._replace(
-            funnel=funnel, search=(effort,), tempering=Tempering(sizes)
+            funnel=funnel, search=(funnel.effort,), tempering=Tempering(sizes)
         )
         return self.with_proposals(self.with_search(strategy))
 
@@ -311,7 +307,7 @@ class Planner:
         return is_missed or (self.for_others and suspect.is_open)
 
     @functools.cached_property
-    def _efforts(self) -> tuple[Effort, Effort | None]:
+    def efforts(self) -> tuple[Effort, Effort | None]:
         """The first search and the next. `Stages` knows them by identity, so they are made once."""
         first = Effort.first(len(self.posterior.start), _FOR_CLIMBING)
         return first, first.widened(len(self.posterior.start))
@@ -322,6 +318,11 @@ class Planner:
         return self.limits.may_search and (
             self.has_gradient or is_small or bool(self.options.search)
         )
+
+    @property
+    def collapsible(self) -> funnels.Suspect | None:
+        suspect = self.suspect if self.limits.may_follow_up and self.has_gradient else None
+        return suspect if suspect is not None and suspect.has_one_mode else None
 
     @functools.cached_property
     def suspect(self) -> funnels.Suspect | None:
@@ -336,7 +337,7 @@ class Planner:
         posterior = self.posterior
         if not self.can_decide or posterior.draws is None or not self.limits.may_search:
             return has_gradient(posterior.target, posterior.start)
-        gradients = self.probe.sample(thinned_rows(posterior.draws)[::128][:8]).gradients
+        gradients = self.probe.sample(evenly_spread(posterior.draws, 8)).gradients
         return bool(np.mean(np.isfinite(gradients).all(axis=1)) >= 0.5)
 
     @functools.cached_property

@@ -8,6 +8,7 @@ import dataclasses
 import math
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -17,6 +18,7 @@ from jaxcopula._pipeline.audit.modes import SEPARATE_MODES
 from jaxcopula._pipeline.audit.tails import unvouched_error
 from jaxcopula._pipeline.neck import UNMEASURED_NECK
 from jaxcopula._pipeline.planning import chains, funnels
+from jaxcopula._pipeline.planning.ladder import weighed_attempt
 from jaxcopula._pipeline.planning.planner import LEAST_IN_A_NECK, Attempt, Planner
 from jaxcopula._pipeline.stages import Cost
 from jaxcopula._pipeline.strategy import Options
@@ -50,13 +52,11 @@ def plan_and_estimate(key: Array, posterior: Posterior, options: Options, **hint
 
 def best_attempt(planner: Planner) -> Attempt:
     planner.prepare()
-    attempt = planner.attempt(planner.first_strategy())
+    attempt = weighed_attempt(planner) or planner.attempt(planner.first_strategy())
     remedies = _drop_noise, _unfold, _follow_neck, _resample, _sum_modes, _refit, _anneal
     for remedy in remedies if planner.can_decide else ():
-        is_hopeless = (
-            attempt.faults() & {"impossible_draw", "stray_draw"} and remedy is not _drop_noise
-        )
-        if not (attempt.is_final or is_hopeless):
+        is_hopeless = attempt.faults() & {"impossible_draw", "stray_draw"}
+        if remedy is _drop_noise or not (attempt.is_final or is_hopeless):
             attempt = remedy(planner, attempt) or attempt
     findings = attempt.result.verdict.findings | planner.notes
     if EMPTY_PEAK.name in findings.values:
@@ -78,6 +78,7 @@ def _drop_noise(planner: Planner, old: Attempt) -> Attempt | None:
         return None
     if (peaks := planner.survey(strategy).searches[-1].peaks) is None:
         return None
+    peaks = jax.device_get(peaks)
     heavy = peaks.points[peaks.is_heavy]
     suspects = heavy if made is None else np.vstack([heavy, made[:, -1]])
     if not len(suspects):
@@ -189,7 +190,7 @@ def _refit(planner: Planner, old: Attempt) -> Attempt | None:
         return None
     error = math.hypot(old.found["posterior_error"], old.found["proposal_error"])
     error = math.hypot(
-        error, 0 if has_edges else float(unvouched_error(old.result.verdict.findings))
+        error, 0 if has_edges else float(unvouched_error(old.found["posterior_log_ratios"]))
     )
     is_precise = error <= (planner.options.target_error or _MIXTURE_SUFFICES)
     if is_precise and not old.faults() & {"poor_overlap", "draws_mismatch", "missed_mass"}:

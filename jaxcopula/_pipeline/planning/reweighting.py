@@ -13,7 +13,7 @@ from jaxcopula._model.posterior import Posterior
 from jaxcopula._model.target import Target, evaluate_rows
 from jaxcopula._model.weights import effective_count, systematic
 from jaxcopula._runtime import loops
-from jaxcopula._runtime.staging import interpretable
+from jaxcopula._runtime.staging import lightly_compiled
 
 _LEAST_EFFECTIVE_SHARE = 0.4
 _HEAVIEST_SHARE = 0.01  # of all the weight, on one draw
@@ -74,7 +74,7 @@ def reweigh(
     weights = np.nan_to_num(np.exp(logs - np.max(logs)))
     reach = np.zeros(rows.shape[1])
     if weights.any():
-        chosen = systematic(weights, len(rows))
+        chosen = np.asarray(systematic(weights, len(rows)))
         look = functools.partial(
             _reach, rng, other.target, rows[inside], rows[chosen], values[chosen]
         )
@@ -90,7 +90,7 @@ def are_equal(first: Any, second: Any) -> bool:
     return structures[0] == structures[1] and all(map(np.array_equal, *leaves))
 
 
-@interpretable
+@lightly_compiled
 def _converted(pair: tuple[Coordinates, Coordinates], rows: Array) -> tuple[Array, Array]:
     """The rows in the second coordinates, and the log Jacobian of that change."""
     positions, log_jacobians = jax.vmap(pair[0].constrain)(rows)

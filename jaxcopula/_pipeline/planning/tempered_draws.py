@@ -12,7 +12,7 @@ from jaxcopula._pipeline.survey import rows_from_prior
 from jaxcopula._runtime.checks import Findings
 from jaxcopula._sampling.tempering.checks import check_arrival, check_spread
 from jaxcopula._sampling.tempering.reference import Reference, fit_reference
-from jaxcopula._sampling.tempering.sampler import Draws, Tempering
+from jaxcopula._sampling.tempering.sampler import Draws, tempered
 from jaxcopula._sampling.tempering.smc import NUM_RUNS, Sizes, moved
 from jaxcopula._structure.modes.search import MAX_SHAPED_DIMENSION
 
@@ -26,7 +26,7 @@ def temper_from(key: Array, other: Posterior, seen: Reweighed) -> Draws:
     dimension = len(other.start)
     is_small = dimension <= MAX_SHAPED_DIMENSION
     sizes, discarded = (_SMALL, 0) if is_small else (_LARGE, _SNAPSHOTS_DISCARDED)
-    population = Tempering(sizes).temper(key, other.target, _reference(key, other, seen, is_small))
+    population = tempered(key, other.target, _reference(key, other, seen, is_small), sizes)
     findings = check_arrival(population) | (check_spread(population) if is_small else Findings())
     snapshots = []
     for number in range(discarded + sizes.num_snapshots):

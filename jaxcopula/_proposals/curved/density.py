@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcopula._runtime.staging import pytree_dataclass, static_field
+from jaxcopula._runtime.staging import compiled, pytree_dataclass, static_field
 
 _BUMP_SPACING = 0.6
 _BUMP_CENTRES = _BUMP_SPACING * np.arange(-6, 7)
@@ -16,11 +16,12 @@ KNOT_SCORES = np.linspace(-7.0, 7.0, 281)
 _KNOT_SPACING = float(KNOT_SCORES[1] - KNOT_SCORES[0])
 
 
-def curves(arrays: Any, standard: Any) -> Any:
+@compiled
+def curves(standard: Array) -> Array:
     """A line, a parabola and a row of bumps in each coordinate: (row, coordinate x curve)."""
     x = standard[:, :, None]
-    bumps = arrays.exp(-(((x - _BUMP_CENTRES.astype(x.dtype)) / _BUMP_SPACING) ** 2) / 3)
-    return arrays.concatenate([x, x * x, bumps], axis=2).reshape(len(x), -1)
+    bumps = jnp.exp(-(((x - _BUMP_CENTRES.astype(x.dtype)) / _BUMP_SPACING) ** 2) / 3)
+    return jnp.concatenate([x, x * x, bumps], axis=2).reshape(len(x), -1)
 
 
 @pytree_dataclass
@@ -33,12 +34,12 @@ class Ridges:
 
     def colour(self, white: Array) -> tuple[Array, Array]:
         def settle(level: Array, x: Array) -> Array:
-            return jnp.where(self.levels == level, white + curves(jnp, x) @ self.coefficients, x)
+            return jnp.where(self.levels == level, white + curves(x) @ self.coefficients, x)
 
         return jax.lax.fori_loop(1, self.depth + 1, settle, white), jnp.zeros_like(white[:, 0])
 
     def whiten(self, points: Array) -> tuple[Array, Array]:
-        return points - curves(jnp, points) @ self.coefficients, jnp.zeros_like(points[:, 0])
+        return points - curves(points) @ self.coefficients, jnp.zeros_like(points[:, 0])
 
 
 @pytree_dataclass

@@ -1,7 +1,7 @@
 """Margins of any shape: a mixture of normals for each coordinate, tabulated as a spline."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,7 @@ from scipy import special
 
 from jaxcopula._proposals.curved.density import KNOT_SCORES, SplineMargins
 from jaxcopula._proposals.normal import standard_log_pdf
-from jaxcopula._runtime import loops
-from jaxcopula._runtime.staging import compiled
+from jaxcopula._runtime.numerics import order
 
 _NUM_COMPONENTS = 20
 _DRAWS_A_COMPONENT = 40
@@ -28,27 +27,28 @@ _END_SCALES = np.array([1.0, 5.0])  # in widths of an end
 class _Mixture(NamedTuple):
     """Arrays of shape (coordinate, component)."""
 
-    weights: Any
-    means: Any
-    scales: Any
+    weights: Array
+    means: Array
+    scales: Array
 
 
-def fit_margins(rows: Any) -> SplineMargins:
+def fit_margins(rows: Array) -> SplineMargins:
     """A margin stays a normal unless a mixture gains more than overfitting would."""
-    xp = loops.arrays_for(rows)
-    ordered = xp.sort(rows[:: -(-len(rows) // _MAX_ROWS)].T, axis=1)
+    ordered = order.sort(rows[:: -(-len(rows) // _MAX_ROWS)].T)
     count = ordered.shape[1]
     size = int(np.clip(count // _DRAWS_A_COMPONENT, 2, _NUM_COMPONENTS))
     reach = -special.ndtri(min(8 / count, 1 / size))
     edges = (count * special.ndtr(np.linspace(-reach, reach, size - 1))).astype(int)
-    bins = xp.split(ordered, edges, axis=1)
-    weights = np.array([[x.shape[1] / count for x in bins]] * len(ordered), rows.dtype)
-    means, scales = (xp.stack([f(x, axis=1) for x in bins], axis=1) for f in (xp.mean, xp.std))
+    bins = np.digitize(np.arange(count), edges)
+    sizes = np.bincount(bins)
+    averaging = ((bins[:, None] == np.arange(size)) / sizes).astype(rows.dtype)
+    means = ordered @ averaging
+    scales = jnp.sqrt((ordered - means[:, bins]) ** 2 @ averaging)
+    weights = jnp.broadcast_to(sizes / count, means.shape).astype(rows.dtype)
     return SplineMargins(*_fitted(ordered, _Mixture(weights, means, scales)))
 
 
-@compiled
-def _fitted(columns: Any, start: _Mixture) -> tuple[Array, Array]:
+def _fitted(columns: Array, start: _Mixture) -> tuple[Array, Array]:
     """Use expectation maximisation, a coordinate at a time so that it stays in the cache."""
 
     def one_margin(inputs: tuple[Array, _Mixture]) -> tuple[Array, Array]:

@@ -1,12 +1,14 @@
 """Finding which coordinates follow curves in which others, by forward selection."""
 
 import graphlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxcopula._proposals.curved.density import NUM_CURVES, Ridges, curves
-from jaxcopula._runtime import loops
 
 # Twice the log likelihood that a term must gain. Chance seldom gives as much.
 _MIN_GAIN = 18.0
@@ -20,32 +22,31 @@ class Terms(NamedTuple):
     chosen: np.ndarray  # (child, term): columns of `curves`, padded with -1
     levels: np.ndarray  # as in `Ridges`
 
-    def fit(self, standard: Any) -> Ridges:
-        xp, dimension = loops.arrays_for(standard), standard.shape[1]
-        terms = curves(xp, standard)
+    def fit(self, standard: Array) -> Ridges:
+        dimension, terms = standard.shape[1], curves(standard)
         terms = terms - terms.mean(axis=0)
-        norms = xp.linalg.norm(terms, axis=0) + 1e-30
+        norms = jnp.linalg.norm(terms, axis=0) + 1e-30
 
-        def coefficients(item: tuple[Any, Any]) -> Any:
+        def coefficients(item: tuple[Array, Array]) -> Array:
             child, chosen = item
-            design = xp.where(chosen >= 0, terms[:, chosen] / norms[chosen], 0)
+            design = jnp.where(chosen >= 0, terms[:, chosen] / norms[chosen], 0)
             # The ridge settles the padding, and bumps that no draw reaches.
-            ridge = xp.diag(xp.where(chosen >= 0, 1e-6, 1).astype(design.dtype))
-            basis, triangle = xp.linalg.qr(xp.concatenate([design, ridge]))
-            solution = xp.linalg.solve(triangle, standard[:, child] @ basis[: len(design)])
+            ridge = jnp.diag(jnp.where(chosen >= 0, 1e-6, 1).astype(design.dtype))
+            basis, triangle = jnp.linalg.qr(jnp.concatenate([design, ridge]))
+            solution = jnp.linalg.solve(triangle, standard[:, child] @ basis[: len(design)])
             return (
                 (np.arange(len(norms))[:, None] == chosen).astype(design.dtype) @ solution / norms
             )
 
-        fitted = loops.map_each(coefficients, list(zip(self.children, self.chosen, strict=True)))
-        matrix = xp.stack(fitted, axis=1) @ np.eye(dimension, dtype=standard.dtype)[self.children]
+        fitted = jax.lax.map(coefficients, (self.children, self.chosen))
+        matrix = fitted.T @ np.eye(dimension, dtype=standard.dtype)[self.children]
         return Ridges(matrix, self.levels, int(self.levels.max()))  # type: ignore[arg-type]
 
 
 def select_terms(standard: np.ndarray, num_parents: int) -> Terms | None:
     """Only the first `num_parents` coordinates may shape others. None if nothing is curved."""
     count, dimension = standard.shape
-    terms = curves(np, standard[:, :num_parents])
+    terms = np.array(curves(standard[:, :num_parents]), float)
     terms -= terms.mean(axis=0)
     terms /= np.linalg.norm(terms, axis=0) + 1e-30
     centred = standard - standard.mean(axis=0)

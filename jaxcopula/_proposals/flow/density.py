@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcopula._runtime.loops import arrays_for
 from jaxcopula._runtime.numerics import student_t
 from jaxcopula._runtime.staging import pytree_dataclass, static_field
 
@@ -122,12 +121,11 @@ class Flow:
 
     def mixing_scales(self, uniforms: Array) -> Array:
         """Quantiles of the factor that turns a spherical normal into this density's t."""
-        xp = arrays_for((self.degrees_of_freedom, uniforms))
-        half = xp.asarray(self.degrees_of_freedom) / 2
-        grid = xp.sqrt(1 + half) / half * xp.asarray(_MIXING_GRID, half.dtype)
+        half = self.degrees_of_freedom / 2
+        grid = jnp.sqrt(1 + half) / half * jnp.asarray(_MIXING_GRID, half.dtype)
         middles = (grid[1:] + grid[:-1]) / 2
-        totals = xp.cumsum(xp.pad(xp.exp(half * (middles - xp.expm1(middles))), (1, 0)))
-        return xp.exp(-xp.interp(uniforms * totals[-1], totals, grid) / 2).astype(half.dtype)
+        totals = jnp.cumsum(jnp.pad(jnp.exp(half * (middles - jnp.expm1(middles))), (1, 0)))
+        return jnp.exp(-jnp.interp(uniforms * totals[-1], totals, grid) / 2).astype(half.dtype)
 
     def push(self, spherical: Array, inverse_matrices: Array) -> Array:
         """Turn rows of spherical t draws into draws from this density."""

@@ -4,7 +4,6 @@ Only `train`, `log_prob` and `_push` are compiled, and their shapes depend on th
 alone: the draws reach them in batches and in chunks, however many there are.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,11 +14,11 @@ from jax import Array
 
 from jaxcopula._proposals.flow.architecture import Network, design, padded_size
 from jaxcopula._proposals.flow.density import Flow
-from jaxcopula._proposals.flow.frame import Frame, fit_frame
+from jaxcopula._proposals.flow.frame import fit_frame
 from jaxcopula._proposals.flow.loss import held_out_score, loss_gradient, spread
 from jaxcopula._runtime import loops
-from jaxcopula._runtime.staging import interpretable, is_eager, quickly_compiled
-from jaxcopula._runtime.threads import compile_ahead
+from jaxcopula._runtime.staging import lightly_compiled, is_eager, quickly_compiled
+from jaxcopula._runtime.random import as_normals
 from jaxcopula._structure.probe import Sample
 
 CHUNK_ROWS = 1024
@@ -42,14 +41,33 @@ class FlowFit(NamedTuple):
     flow: Flow
     network: Network  # the same flow, padded
     inverse_matrices: Array  # the network's, which sampling needs for every block
-    held_out_ratios: Array  # log f - log q
 
-    def from_base(self, base: Any) -> tuple[Any, Any]:
-        """Return the points for rows of spherical t draws, and the log density at them."""
-        xp, spare = loops.arrays_for((self, base)), len(self.network.frame.centre) - base.shape[1]
-        sampler, padded = (self.network, self.inverse_matrices), xp.pad(base, ((0, 0), (0, spare)))
-        points = loops.in_chunks(_push, sampler, padded, CHUNK_ROWS)
-        return points[:, : base.shape[1]], log_probs(self.network, points)
+    @property
+    def base_size(self) -> int:
+        return len(self.flow.centre)
+
+    @property
+    def degrees_of_freedom(self) -> Array:
+        return self.flow.degrees_of_freedom
+
+    def spherical(self, uniforms: Array) -> Array:
+        return self.flow.mixing_scales(uniforms[:, :1]) * as_normals(uniforms[:, 1:])
+
+    def propose(self, base: Array) -> tuple[Array, Array]:
+        sampler = self.network, self.inverse_matrices
+        points = loops.in_chunks(_push, sampler, self._padded(base), CHUNK_ROWS)
+        return points[:, : self.base_size], _log_probs(self.network, points)
+
+    def log_prob(self, points: Array) -> Array:
+        return _log_probs(self.network, self._padded(points))
+
+    def _padded(self, rows: Array) -> Array:
+        return _padded(rows, len(self.network.frame.centre))
+
+
+@lightly_compiled(static_argnames="size")
+def _padded(rows: Array, size: int) -> Array:
+    return jnp.pad(rows, ((0, 0), (0, size - rows.shape[1])))
 
 
 class _Learner(NamedTuple):
@@ -75,50 +93,57 @@ class _Progress(NamedTuple):
     best_score: Array
 
 
-@np.errstate(over="ignore")
-def fit_flow(training: Sample, held_out: Sample) -> FlowFit:
-    """Train from the best linear fit, and keep the stage that does best on the held-out draws."""
-    count, dimension = training.points.shape
-    eager = is_eager((training, held_out))
-    arrays: Any = np if eager else jnp
-    size = padded_size(dimension) if eager else dimension
-    course, *first = _begin(training, held_out._replace(gradients=None), size)
-    network, strides, rows = (
-        course.normal,
-        course.strides,
-        jax.tree.map(arrays.asarray, course.training),
-    )
-    if eager and np.max(np.abs(np.asarray(network.frame.whitening))) < _STIFFEST_IN_FLOAT32:
-        rows = jax.tree.map(lambda values: values.astype(np.float32), rows)
-        network, strides, first[0] = _in_float32((network, strides, first[0]))
-    rates = arrays.asarray(_rates(size), rows.points.dtype)
-    # The batches need not be random, and a constant is quicker to compile than a generator.
-    order = np.random.default_rng(0).permutation(rates.size * _BATCH_ROWS) % count
-    order = arrays.asarray(order.reshape(*rates.shape, -1), np.int32)
+def fit_flow(training: Sample, held_out: Sample) -> tuple[FlowFit, Array]:
+    """Train from the best linear fit, and keep the stage that does best on the held-out draws.
+
+    Also return log f - log q at those.
+    """
+    # Only on the host are there programs to share by padding, and values to choose a dtype by.
+    dimension, on_host = training.points.shape[1], is_eager((training, held_out))
+    size = padded_size(dimension) if on_host else dimension
+    course, learner, progress = _begin(training, held_out._replace(gradients=None), size)
+    trained = course.normal, course.strides, course.training, learner
+    if on_host and np.abs(np.asarray(course.normal.frame.whitening)).max() < _STIFFEST_IN_FLOAT32:
+        trained = _in_float32(trained)
+    network, strides, rows, learner = trained
 
     def stage(state: tuple[_Learner, _Progress]) -> tuple[_Learner, _Progress]:
         learner, progress = state
-        number = arrays.asarray(progress.stage)
         # Stage 0 takes no step, and scores the linear fit.
-        if not eager or number:
-            batches = jax.tree.map(lambda values: values[order[number - 1]], rows)
-            steps = arrays.int32(rates.shape[1]) * (number > 0)
-            schedule = batches, rates[number - 1], steps
-            learner = train(network, strides, learner, *schedule)
-        weights = arrays.where(number > 0, learner.weights, course.normal.weights)
-        log_q = log_probs(course.normal._replace(weights=weights), course.held_out.points)
-        return learner, _reviewed(progress, weights, course.held_out.log_densities, log_q)
+        learner = loops.either(
+            progress.stage,
+            lambda: train(network, strides, learner, *_schedule(rows, progress.stage)),
+            lambda: learner,
+        )
+        candidate = _candidate(course.normal, learner.weights, progress.stage)
+        log_q = _log_probs(candidate, course.held_out.points)
+        return learner, _reviewed(progress, candidate.weights, course.held_out.log_densities, log_q)
 
-    _, progress = loops.repeat_while(lambda state: state[1].unfinished, stage, tuple(first))
+    _, progress = loops.repeat_while(lambda state: state[1].unfinished, stage, (learner, progress))
     return _finish(course.normal, course.level, progress, dimension)
 
 
-@interpretable
+@lightly_compiled
+def _schedule(rows: Sample, stage: Array) -> tuple[Sample, Array]:
+    """The batches need not be random, and a constant is quicker to compile than a generator."""
+    count, size = rows.points.shape
+    rates = jnp.asarray(_rates(size), rows.points.dtype)
+    order = np.random.default_rng(0).permutation(rates.size * _BATCH_ROWS) % count
+    chosen = jnp.asarray(order.reshape(*rates.shape, -1), np.int32)[stage - 1]
+    return jax.tree.map(lambda values: values[chosen], rows), rates[stage - 1]
+
+
+@lightly_compiled
+def _candidate(normal: Network, weights: Array, stage: Array) -> Network:
+    return normal._replace(weights=jnp.where(stage > 0, weights, normal.weights))
+
+
+@lightly_compiled
 def _in_float32(tree: Any) -> Any:
     return jax.tree.map(lambda x: x.astype(np.float32) if x.dtype.kind == "f" else x, tree)
 
 
-def log_probs(network: Network, points: Any) -> Any:
+def _log_probs(network: Network, points: Any) -> Any:
     return loops.in_chunks(log_prob, network, points, CHUNK_ROWS)
 
 
@@ -134,9 +159,9 @@ def log_prob(network: Network, points: Array) -> Array:
 
 @quickly_compiled
 def train(
-    network: Network, strides: Array, learner: _Learner, batches: Sample, rates: Array, count: Array
+    network: Network, strides: Array, learner: _Learner, batches: Sample, rates: Array
 ) -> _Learner:
-    """Take the first `count` steps, each with its batch and its rate."""
+    """Take a step for each batch, at its own rate."""
 
     def standard_log_prob(weights: Array, points: Array) -> Array:
         return network._replace(weights=weights).flow().standard_log_prob(points)
@@ -147,39 +172,19 @@ def train(
         update, memory = _optimiser().update(strides * gradient, learner.memory)
         return _Learner(learner.weights - rates[number] * strides * update, memory)
 
-    return jax.lax.fori_loop(0, count, step, learner)
+    return jax.lax.fori_loop(0, len(rates), step, learner)
 
 
-def compile_training(size: int, dtype: Any) -> None:
-    """Start compiling the stages of a flow of this padded size."""
-
-    def like(*shape: int, dtype: Any = dtype) -> Any:
-        return jax.ShapeDtypeStruct(shape, dtype)
-
-    frame = Frame(like(size), like(size), like(size, size), like(size, size), like())
-    network, _, strides = jax.eval_shape(functools.partial(design, size=size), frame)
-    learner = _Learner(strides, jax.eval_shape(_optimiser().init, strides))
-    rows = _rates(size).shape[1], _BATCH_ROWS
-    batches = Sample(like(*rows, size), like(*rows), like(*rows, size))
-    arguments = network, strides, learner, batches, like(rows[0]), like(dtype=np.int32)
-    compile_ahead(train, *jax.eval_shape(_in_float32, arguments))
-    compile_ahead(log_prob, network, like(CHUNK_ROWS, size))
-    compile_ahead(_push, (network, like(2, size, size)), like(CHUNK_ROWS, size))
-
-
-@interpretable(static_argnames="size")
+@lightly_compiled(static_argnames="size")
 def _begin(training: Sample, held_out: Sample, size: int) -> tuple[_Course, _Learner, _Progress]:
     frame, level = fit_frame(training), training.log_densities[0]
     normal, start, strides = design(frame, size)
 
-    def padded(rows: Array) -> Array:
-        return jnp.pad(rows, ((0, 0), (0, size - rows.shape[1])))
-
-    standard = padded((training.points - frame.centre) / frame.scale)
+    standard = _padded((training.points - frame.centre) / frame.scale, size)
     training = Sample(
-        standard, training.log_densities - level, padded(training.gradients * frame.scale)
+        standard, training.log_densities - level, _padded(training.gradients * frame.scale, size)
     )
-    held_out = Sample(padded(held_out.points), held_out.log_densities - level, None)
+    held_out = Sample(_padded(held_out.points, size), held_out.log_densities - level, None)
     learner = _Learner(start.weights, _optimiser().init(start.weights))
     progress = _Progress(
         jnp.int32(0), jnp.bool_(True), normal.weights, held_out.log_densities, level
@@ -187,7 +192,7 @@ def _begin(training: Sample, held_out: Sample, size: int) -> tuple[_Course, _Lea
     return _Course(normal, strides, training, held_out, level), learner, progress
 
 
-@interpretable
+@lightly_compiled
 def _reviewed(old: _Progress, weights: Array, log_densities: Array, log_q: Array) -> _Progress:
     ratios = log_densities - log_q
     ratios = jnp.where(jnp.isnan(ratios), jnp.inf, ratios)
@@ -200,11 +205,13 @@ def _reviewed(old: _Progress, weights: Array, log_densities: Array, log_q: Array
     return _Progress(old.stage + 1, (old.stage < _NUM_STAGES) & ~finished, *best)
 
 
-@interpretable(static_argnames="dimension")
-def _finish(normal: Network, level: Array, progress: _Progress, dimension: int) -> FlowFit:
+@lightly_compiled(static_argnames="dimension")
+def _finish(
+    normal: Network, level: Array, progress: _Progress, dimension: int
+) -> tuple[FlowFit, Array]:
     network = normal._replace(weights=progress.best_weights)
     inverses = network.flow().inverse_matrices()
-    return FlowFit(network.cropped(dimension), network, inverses, progress.best_ratios + level)
+    return FlowFit(network.cropped(dimension), network, inverses), progress.best_ratios + level
 
 
 def _rates(size: int) -> np.ndarray:

@@ -1,6 +1,6 @@
 """A step that makes latent variables uncorrelated, from the Cholesky factor of a sparse Hessian."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,14 +9,13 @@ from scipy import sparse
 
 from jaxcopula._proposals.latent.rotation import Latents
 from jaxcopula._proposals.latent.sparse import Entries, SparseTriangle
-from jaxcopula._runtime import loops
 from jaxcopula._runtime.numerics.sparse_cholesky import (
     Elimination,
     analyse,
     colour_graph,
     factorise,
 )
-from jaxcopula._runtime.staging import compiled
+from jaxcopula._runtime.staging import compiled, lightly_compiled
 from jaxcopula._structure.probe import Probe, Sample, short_steps
 
 _NUM_PROBES = 1536
@@ -40,34 +39,50 @@ class SparseFactor(NamedTuple):
         return elimination and cls(colours, elimination, with_slopes and bool(affordable))
 
     def fit(self, probe: Probe, draws: Sample, latents: Latents) -> SparseTriangle:
-        xp, order, steps = loops.arrays_for(draws), self.elimination, short_steps(draws)
+        order, steps = self.elimination, short_steps(draws)
         moved = np.zeros((self.colours.max() + 1, len(steps)), bool)
         moved[self.colours, latents.indices] = True
-        every = np.arange(len(self.colours))
-        rows, columns = np.append(every, order.rows), np.append(every, order.columns)
+        moves, places = jnp.where(moved, steps, 0), (self.colours, order.rows, order.columns)
 
-        def hessian(draws: Sample, count: int) -> Any:
-            """Return the diagonal and then the entries, averaged over some draws."""
-            changes = probe.mean_changes(draws, xp.where(moved, steps, 0), count)
-            halves = [
-                changes[self.colours[b], latents.indices[a]] / steps[latents.indices[b]]
-                for a, b in ((rows, columns), (columns, rows))
-            ]
-            return (halves[0] + halves[1]) / 2 * latents.scales[rows] * latents.scales[columns]
+        def hessian(draws: Sample, count: int) -> Array:
+            changes = probe.mean_changes(draws, moves, count)
+            return _entries(changes, steps, latents.indices, latents.scales, *places)
 
-        def change_along(scores: Any) -> Any:
+        def change_along(number: int) -> Array:
             """The same draws on both sides cancel the noise."""
-            shift = scores @ (draws.points - draws.points.mean(axis=0)) / len(scores)
-            ahead, behind = (probe.sample(draws.points[:2] + x * shift) for x in (0.5, -0.5))
+            ahead, behind = map(probe.sample, _shifted(draws.points, latents.governors, number))
             return hessian(ahead, 2) - hessian(behind, 2)
 
         mean = hessian(draws, 2 * int(np.clip(_NUM_PROBES // (2 * len(moved)), 1, 16)))
-        changes = [change_along(x) for x in latents.governors.T] if self.with_slopes else []
-        coefficients = _coefficients(order, xp.stack([mean, *changes], axis=1))
+        changes = map(change_along, range(latents.governors.shape[1] * self.with_slopes))
+        coefficients = _coefficients(order, jnp.stack([mean, *changes], axis=1))
         targets, sources = (
             latents.start + x[order.entries[::-1]] for x in (order.columns, order.rows)
         )
         return SparseTriangle(Entries(targets, sources, coefficients))
+
+
+@lightly_compiled
+def _shifted(points: Array, governors: Array, number: int) -> tuple[Array, Array]:
+    shift = governors[:, number] @ (points - points.mean(axis=0)) / len(points)
+    return points[:2] + shift / 2, points[:2] - shift / 2
+
+
+@lightly_compiled
+def _entries(
+    changes: Array,
+    steps: Array,
+    indices: Array,
+    scales: Array,
+    colours: Array,
+    rows: Array,
+    columns: Array,
+) -> Array:
+    """Return the Hessian's diagonal, and then its other entries."""
+    rows, columns = (jnp.append(jnp.arange(len(colours)), x) for x in (rows, columns))
+    pairs = (rows, columns), (columns, rows)
+    halves = [changes[colours[b], indices[a]] / steps[indices[b]] for a, b in pairs]
+    return (halves[0] + halves[1]) / 2 * scales[rows] * scales[columns]
 
 
 @compiled

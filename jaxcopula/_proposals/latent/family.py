@@ -8,7 +8,9 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxcopula._model.target import Target
 from jaxcopula._proposals.family import Evaluated, Fit, better_fit, scored
@@ -18,8 +20,8 @@ from jaxcopula._proposals.latent.rotation import Latents, Rotation
 from jaxcopula._proposals.latent.training import start_conditional, train_conditional
 from jaxcopula._proposals.linear import Affine, Dense, Reorder
 from jaxcopula._proposals.transport import Chain, Step, Transport
-from jaxcopula._proposals.whitening import on_device, whitened
-from jaxcopula._runtime import loops
+from jaxcopula._proposals.whitening import whitened
+from jaxcopula._runtime.staging import lightly_compiled
 from jaxcopula._structure.description import describe_pattern, list_sites, site_of
 from jaxcopula._structure.pattern import Pattern
 from jaxcopula._structure.probe import Probe, Sample
@@ -45,7 +47,8 @@ class LatentFamily(NamedTuple):
         cls, pattern: Pattern, draws: Sample, names: Sequence[str]
     ) -> "LatentFamily | None":
         """Return None if the pattern's factor would take too much work."""
-        influence, (shared, latent, graph, clusters, _) = _influence(draws, names), pattern
+        influence = np.asarray(_influence(draws, names))
+        shared, latent, graph, clusters, _ = pattern
         if not len(shared):  # any parameter will do as the one that the others are given
             kept = np.arange(len(latent)) != np.argmax(influence)
             shared, latent = latent[~kept], latent[kept]
@@ -63,11 +66,11 @@ class LatentFamily(NamedTuple):
         cls, draws: Sample, names: Sequence[str], max_gradients: int
     ) -> "LatentFamily":
         """With no gradients to spend, the latent variables' correlation is left to annealing."""
-        xp, count = loops.arrays_for(draws), min(NUM_GOVERNORS, len(names) - 1)
-        ranked = xp.argsort(-_influence(draws, names))
-        order = xp.concatenate([ranked[:count], xp.sort(ranked[count:])])
+        count, ranked = min(NUM_GOVERNORS, len(names) - 1), jnp.argsort(-_influence(draws, names))
+        order: Any = jnp.concatenate([ranked[:count], jnp.sort(ranked[count:])])
         if not max_gradients:
             return cls(order, (len(names) - count,), None, _NOT_LOOKED_FOR)
+        order = np.asarray(order)
         given = list_sites(order[:count], names)
         text = (
             f"The Hessian is not sparse, so the proposal follows its eigenvectors, given {given}."
@@ -76,24 +79,13 @@ class LatentFamily(NamedTuple):
 
     def fit(self, target: Target, draws: Evaluated) -> Fit:
         sample, probe = draws.training, Probe(target)
-        xp, points = loops.arrays_for(sample), sample.points
         num_shared = len(self.order) - sum(self.sizes)
         shared, latent = self.order[:num_shared], self.order[num_shared:]
-        centre, scale = xp.mean(points, axis=0), xp.std(points, axis=0)
-        standard = (points[:, shared] - centre[shared]) / scale[shared]
-        ridge = 1e-6 * xp.eye(num_shared, dtype=points.dtype)
-        root = xp.linalg.qr(xp.concatenate([standard / len(points) ** 0.5, ridge]), mode="r")
-        mixing = Dense.of(root)
-        steps: list[Step] = [
-            Affine(centre, scale),
-            Reorder(self.order, self.order.argsort()),
-            mixing,
-        ]
+        steps, scales, governors = _standardising(sample.points, self.order, num_shared)
         if self.linear is not None:
-            governors = standard @ mixing.whitening[:, :NUM_GOVERNORS]
-            latents = Latents(latent, scale[latent], num_shared, governors)
+            latents = Latents(latent, scales, num_shared, governors)
             steps.append(self.linear.fit(probe, sample, latents))
-        frame = on_device(Chain(tuple(steps)), points.dtype)
+        frame = Chain(tuple(steps))
         white = whitened(frame, sample)
         rescale, start = start_conditional(white, num_shared, self.sizes)
         # Training is kept only if it helps, since gradients mislead at a hard boundary.
@@ -115,19 +107,33 @@ def _by_place_in_cluster(clusters: np.ndarray) -> tuple[np.ndarray, tuple[int, .
     return np.lexsort((clusters, -sizes[clusters], places)), tuple(np.bincount(places).tolist())
 
 
-def _influence(draws: Sample, names: Sequence[str]) -> Any:
-    """A rough score of how much each parameter changes the shape of the others' density."""
-    xp, stride = loops.arrays_for(draws), -(-len(draws.points) // _ROWS_TO_RANK_BY)
-    points, slopes = draws.points[::stride], xp.nan_to_num(draws.gradients[::stride])
-    centred, scale = points - points.mean(axis=0), points.std(axis=0) + 1e-30
-    stiffness = xp.log1p(scale * slopes.std(axis=0))
+@lightly_compiled(static_argnames="num_shared")
+def _standardising(points: Array, order: Array, num_shared: int) -> tuple[list[Step], Array, Array]:
+    """Return the first steps, the latent variables' scales, and the governors, whitened."""
+    shared, latent = order[:num_shared], order[num_shared:]
+    centre, scale = jnp.mean(points, axis=0), jnp.std(points, axis=0)
+    standard = (points[:, shared] - centre[shared]) / scale[shared]
+    ridge = 1e-6 * jnp.eye(num_shared, dtype=points.dtype)
+    mixing = Dense.of(jnp.linalg.qr(jnp.concatenate([standard / len(points) ** 0.5, ridge]), "r"))
+    steps: list[Step] = [Affine(centre, scale), Reorder(order, jnp.argsort(order)), mixing]
+    return steps, scale[latent], standard @ mixing.whitening[:, :NUM_GOVERNORS]
+
+
+def _influence(draws: Sample, names: Sequence[str]) -> Array:
+    """Return a rough score of how much each parameter changes the shape of the others' density."""
     totals = Counter(map(site_of, names))
-    score = stiffness / (stiffness.max() + 1e-30)
-    score += np.array(
-        [totals[site_of(name)] <= _LARGEST_SMALL_SITE for name in names], points.dtype
-    )
+    return _scores(draws, np.array([totals[site_of(x)] <= _LARGEST_SMALL_SITE for x in names]))
+
+
+@lightly_compiled
+def _scores(draws: Sample, is_of_small_site: Array) -> Array:
+    stride = -(-len(draws.points) // _ROWS_TO_RANK_BY)
+    points, slopes = draws.points[::stride], jnp.nan_to_num(draws.gradients[::stride])
+    centred, scale = points - points.mean(axis=0), points.std(axis=0) + 1e-30
+    stiffness = jnp.log1p(scale * slopes.std(axis=0))
+    score = stiffness / (stiffness.max() + 1e-30) + is_of_small_site
     for columns in (centred / scale, slopes * scale):
-        energy = xp.log1p(xp.sum(columns**2, axis=1))
+        energy = jnp.log1p(jnp.sum(columns**2, axis=1))
         energy = (energy - energy.mean()) / (energy.std() + 1e-30)
-        score += xp.abs(energy @ centred) / (scale * len(points))
+        score += jnp.abs(energy @ centred) / (scale * len(points))
     return score

@@ -4,12 +4,14 @@ It comes from the Hessian, averaged over draws. The draws' own covariance would 
 It works on standardised coordinates in a new order, in which the shared parameters come first.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxcopula._proposals.linear import Dense, Reflections
-from jaxcopula._runtime import loops
+from jaxcopula._runtime.staging import lightly_compiled
 from jaxcopula._structure.probe import Probe, Sample
 
 _MAX_DENSE_DIMENSION = 1280
@@ -19,9 +21,9 @@ _STIFF_RANK, _LOOSE_RANK = 384, 16
 
 class Latents(NamedTuple):
     indices: np.ndarray  # of the latent variables among all parameters, in their new order
-    scales: Any  # by which they are standardised
+    scales: Array  # by which they are standardised
     start: int  # the number of shared parameters
-    governors: Any  # (draw, few): the first of those, whitened
+    governors: Array  # (draw, few): the first of those, whitened
 
 
 class Rotation(NamedTuple):
@@ -34,47 +36,68 @@ class Rotation(NamedTuple):
     max_gradients: int
 
     def fit(self, probe: Probe, draws: Sample, latents: Latents) -> Dense | Reflections:
-        return _rotation(probe, draws, latents, self.max_gradients)
+        size, dtype = len(latents.indices), draws.points.dtype
+        indices, scales = latents.indices, latents.scales
+
+        def products(directions: Array, count: int) -> Array:
+            moves, lengths = _moves(directions, draws.gradients[:256], indices, scales)
+            return _rescaled(probe.mean_changes(draws, moves, count), indices, scales, lengths)
+
+        if size <= _MAX_DENSE_DIMENSION:
+            count = int(np.clip(self.max_gradients // size, 1, _MAX_DENSE_DRAWS))
+            return _onto_all(products(jnp.eye(size, dtype=dtype), count), latents.start)
+        count = int(np.clip(self.max_gradients // (3 * _STIFF_RANK), 1, 4))
+        stiff, loose = _leanings(draws, indices, scales)
+        for _ in range(2):
+            stiff = products(_orthonormal(stiff), count)
+        basis = _orthonormal(jnp.concatenate([stiff, loose]))
+        return _onto_extremes(basis, products(basis, count), latents.start)
 
 
-def _rotation(
-    probe: Probe, draws: Sample, latents: Latents, max_gradients: int
-) -> Dense | Reflections:
-    xp, size, dtype = loops.arrays_for(draws), len(latents.indices), draws.points.dtype
-    slopes = draws.gradients[:, latents.indices] * latents.scales
-    places = np.zeros(draws.points.shape[1], int)
-    places[latents.indices] = 1 + np.arange(size)
+@lightly_compiled
+def _moves(
+    directions: Array, gradients: Array, indices: Array, scales: Array
+) -> tuple[Array, Array]:
+    slopes = gradients[:, indices] * scales
+    lengths = jnp.fmin(1, 0.25 / jnp.std(slopes @ directions.T, axis=0) + 1e-30)[:, None]
+    moves = jnp.zeros((len(directions), gradients.shape[1]), gradients.dtype)
+    return moves.at[:, indices].set(lengths * directions * scales), lengths
 
-    def products(directions: Any, count: int) -> Any:
-        lengths = xp.fmin(1, 0.25 / xp.std(slopes[:256] @ directions.T, axis=0) + 1e-30)[:, None]
-        moves = xp.pad(lengths * directions * latents.scales, ((0, 0), (1, 0)))[:, places]
-        return (
-            probe.mean_changes(draws, moves, count)[:, latents.indices] * latents.scales / lengths
-        )
 
-    def orthonormal(rows: Any) -> Any:
-        return xp.linalg.qr(rows.T)[0].T
+@lightly_compiled
+def _rescaled(changes: Array, indices: Array, scales: Array, lengths: Array) -> Array:
+    return changes[:, indices] * scales / lengths
 
-    if size <= _MAX_DENSE_DIMENSION:
-        count = int(np.clip(max_gradients // size, 1, _MAX_DENSE_DRAWS))
-        hessian = products(xp.eye(size, dtype=dtype), count)
-        vectors = xp.linalg.eigh(hessian + hessian.T)[1]
-        return Dense(vectors.T, vectors, xp.zeros((), dtype), latents.start)
-    # Gradients lean toward the stiff directions already, and draws toward the loose ones.
-    rng, count = np.random.default_rng(0), int(np.clip(max_gradients // (3 * _STIFF_RANK), 1, 4))
-    stiff = rng.normal(size=(min(_STIFF_RANK, len(slopes)), len(slopes))).astype(dtype) @ slopes
-    for _ in range(2):
-        stiff = products(orthonormal(stiff), count)
-    standard = draws.points[:, latents.indices] / latents.scales
+
+@lightly_compiled
+def _orthonormal(rows: Array) -> Array:
+    return jnp.linalg.qr(rows.T)[0].T
+
+
+@lightly_compiled
+def _leanings(draws: Sample, indices: Array, scales: Array) -> tuple[Array, Array]:
+    """Gradients lean toward the stiff directions already, and draws toward the loose ones."""
+    slopes, standard = draws.gradients[:, indices] * scales, draws.points[:, indices] / scales
+    noise = np.random.default_rng(0).normal(size=(min(_STIFF_RANK, len(slopes)), len(slopes)))
     standard = standard - standard.mean(axis=0)
     loose = standard[:_LOOSE_RANK]
     for _ in range(4):
-        loose = orthonormal(loose @ standard.T @ standard)
-    basis = orthonormal(xp.concatenate([stiff, loose]))
-    projected = products(basis, count) @ basis.T
-    modes = basis.T @ xp.linalg.eigh(projected + projected.T)[1]
+        loose = _orthonormal(loose @ standard.T @ standard)
+    return noise.astype(slopes.dtype) @ slopes, loose
+
+
+@lightly_compiled(static_argnames="start")
+def _onto_all(hessian: Array, start: int) -> Dense:
+    vectors = jnp.linalg.eigh(hessian + hessian.T)[1]
+    return Dense(vectors.T, vectors, jnp.zeros((), vectors.dtype), start)
+
+
+@lightly_compiled(static_argnames="start")
+def _onto_extremes(basis: Array, products: Array, start: int) -> Reflections:
+    projected = products @ basis.T
+    modes = basis.T @ jnp.linalg.eigh(projected + projected.T)[1]
     # Householder's vectors V and factors t give the product I - V T V' (Puglisi, 1992).
-    packed, factors = xp.linalg.qr(modes, mode="raw")
-    vectors = xp.tril(packed.T, -1) + xp.eye(*modes.shape, dtype=dtype)
-    triangle = xp.linalg.inv(xp.triu(vectors.T @ vectors, 1) + xp.diag(1 / factors))
-    return Reflections(xp.pad(vectors, ((latents.start, 0), (0, 0))), triangle)
+    packed, factors = jnp.linalg.qr(modes, mode="raw")
+    vectors = jnp.tril(packed.T, -1) + jnp.eye(*modes.shape, dtype=modes.dtype)
+    triangle = jnp.linalg.inv(jnp.triu(vectors.T @ vectors, 1) + jnp.diag(1 / factors))
+    return Reflections(jnp.pad(vectors, ((start, 0), (0, 0))), triangle)

@@ -17,7 +17,7 @@ from jaxcopula._proposals.latent.density import Conditional, Weights, features
 from jaxcopula._proposals.linear import Affine
 from jaxcopula._runtime import loops
 from jaxcopula._runtime.numerics import scatter
-from jaxcopula._runtime.staging import compiled, interpretable, is_eager
+from jaxcopula._runtime.staging import compiled, lightly_compiled
 from jaxcopula._structure.probe import Sample
 
 _BATCH_ROWS = 128
@@ -36,7 +36,7 @@ _SHARE_FOR_SHAPES = 0.6
 _LARGEST_RESIDUAL = 30.0
 
 
-@interpretable(static_argnames=("num_shared", "sizes"))
+@lightly_compiled(static_argnames=("num_shared", "sizes"))
 def start_conditional(
     draws: Sample, num_shared: int, sizes: tuple[int, ...]
 ) -> tuple[Affine, Conditional]:
@@ -69,8 +69,6 @@ def train_conditional(model: Conditional, draws: Sample) -> Conditional:
     def step(state: tuple[Array, Conditional]) -> tuple[Array, Conditional]:
         return jax.block_until_ready(_step(*state, *inputs))
 
-    if not is_eager((model, inputs)):
-        return jax.lax.fori_loop(0, len(_RATES), lambda _, x: step(x), (jnp.int32(0), model))[1]
     return loops.repeat(len(_RATES), step, (np.int32(0), model))[1]
 
 

@@ -21,8 +21,8 @@ class Mixture:
     log_volumes: Array  # the log determinants of the colourings
 
     @property
-    def dimension(self) -> int:
-        return self.means.shape[1]
+    def base_size(self) -> int:
+        return self.means.shape[1] + 2
 
     @property
     def _widening(self) -> float:
@@ -50,7 +50,7 @@ class Mixture:
 
     def sample_base(self, key: Array, num_draws: int) -> Array:
         """Standard normals. The sizes of the first two choose the component and its width."""
-        shape = (num_draws * (self.means.shape[1] + 2),)
+        shape = (num_draws * self.base_size,)
         return jax.random.normal(key, shape, self.means.dtype).reshape(num_draws, -1)
 
     def from_base(self, base: Array) -> tuple[Array, Array]:

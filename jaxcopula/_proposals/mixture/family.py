@@ -11,7 +11,7 @@ from jaxcopula._model.target import Target
 from jaxcopula._proposals.family import Evaluated, Fit, scored
 from jaxcopula._proposals.mixture.density import Mixture
 from jaxcopula._runtime.batching import map_factorisations
-from jaxcopula._runtime.staging import interpretable
+from jaxcopula._runtime.staging import lightly_compiled
 from jaxcopula._structure.probe import Sample
 
 _NUM_ITERATIONS = 6
@@ -54,7 +54,7 @@ def from_moments(log_weights: Array, means: Array, covariances: Array) -> Mixtur
     )
 
 
-@interpretable
+@lightly_compiled
 def refit(mixture: Mixture, points: Array) -> Mixture:
     """Each component counts as a few points itself, so one that has none keeps its shape."""
     worth = mixture.means.shape[1] + 2
@@ -73,7 +73,7 @@ def refit(mixture: Mixture, points: Array) -> Mixture:
     return jax.lax.fori_loop(0, _NUM_ITERATIONS, iteration, mixture)
 
 
-@interpretable(static_argnames="count")
+@lightly_compiled(static_argnames="count")
 def fit_mixture(key: Array, sample: Sample, count: int) -> Mixture:
     return refit(_clustered(key, sample, count), sample.points)
 
@@ -104,7 +104,7 @@ def _peak_widths(gradients: Any) -> Any:
     return jnp.where(sizes > 0, 0.675 / sizes, 1)
 
 
-@interpretable
+@lightly_compiled
 def joined(first: Mixture, second: Mixture) -> Mixture:
     both = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), first, second)
     return with_weights(both, both.log_weights)

@@ -11,7 +11,7 @@ from jaxcopula._model.target import Target, evaluate, hessian_at
 from jaxcopula._proposals.normal import Normal
 from jaxcopula._runtime.checks import Check, Findings, Severity
 from jaxcopula._runtime.numerics.mode import Expansion, find_mode, flat_eigenvalue
-from jaxcopula._runtime.staging import interpretable
+from jaxcopula._runtime.staging import compiled
 
 _MAX_DISTANCE = 0.03  # from the mode, in standard deviations
 # One standard deviation from a normal's mode, the log density has fallen by a half.
@@ -62,7 +62,7 @@ class ModeFit(NamedTuple):
     findings: Findings
 
 
-@interpretable
+@compiled
 def fit_at_mode(target: Target, start: Array) -> ModeFit:
     density = functools.partial(log_density, target)
     hessian = functools.partial(hessian_at, target)

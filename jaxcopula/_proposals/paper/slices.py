@@ -12,7 +12,7 @@ from jaxcopula._proposals.paper.margins import NUM_KNOTS, Margins, knot_offsets
 from jaxcopula._runtime.batching import map_in_batches
 from jaxcopula._runtime.checks import Check, Findings
 from jaxcopula._runtime.numerics import scatter
-from jaxcopula._runtime.staging import interpretable
+from jaxcopula._runtime.staging import compiled
 
 _STEP = 0.07  # the outer knots are 30 million standard deviations away
 _DECAY_KNOTS = 16
@@ -39,7 +39,7 @@ SKEWED_SLICES = Check(
 )
 
 
-@interpretable
+@compiled
 def fit_slices(target: Target, fit: ModeFit) -> tuple[GaussianCopula, Findings]:
     """Widen each slice by the power that would turn a normal's conditional into its margin."""
     mode, scales = fit.normal.mean, fit.normal.scales

@@ -5,7 +5,10 @@ add seconds to a first call, and they transform every draw where a few hundred b
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from jaxcopula._runtime.staging import lightly_compiled
 
 NUM_BINS = 512
 _ROUNDING = 1e-10  # a variance, for values of about unit size
@@ -41,3 +44,11 @@ def split_rhat(values: Array) -> Array:
     within = jnp.mean(jnp.var(halves, axis=1, ddof=1), axis=0)
     between = jnp.var(jnp.mean(halves, axis=1), axis=0, ddof=1)
     return jnp.sqrt(jnp.where(between > _ROUNDING, (half - 1) / half + between / within, 1))
+
+
+@lightly_compiled(static_argnames="count")
+def evenly_spread(points: Array, count: int) -> Array:
+    """Return up to `count` rows, from all along (..., dimension) points."""
+    rows = points.reshape(-1, points.shape[-1])
+    count = min(count, len(rows))
+    return rows[np.arange(count) * len(rows) // count]

@@ -27,6 +27,14 @@ def quantile(ordered: Array, probability: float) -> Array:
     return low + fraction * (high - low)
 
 
+def rough_median(rows: Array) -> Array:
+    """The median of the finite values in each column of a few rows, by comparing them all."""
+    is_finite = jnp.isfinite(rows)
+    ranks = jnp.sum((rows[:, None] >= rows) & is_finite, axis=1)
+    is_upper = is_finite & (2 * ranks >= jnp.sum(is_finite, axis=0))
+    return jnp.min(jnp.where(is_upper, rows, jnp.inf), axis=0)
+
+
 def ranks(values: Array, ordered: Array) -> Array:
     """Ranks from 0 in each row of a matrix. Ties, as from Metropolis, share their middle rank."""
 

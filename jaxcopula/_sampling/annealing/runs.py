@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxcopula._runtime import loops
 from jaxcopula._runtime.progress import show_progress
-from jaxcopula._runtime.staging import interpretable, is_concrete
+from jaxcopula._runtime.staging import lightly_compiled, is_concrete
 from jaxcopula._sampling.annealing.path import NUM_KNOTS, Profile, pilot_path, tuned_path
 from jaxcopula._sampling.annealing.sweep import Ends, Schedule, State, sweep
 from jaxcopula._sampling.bridge.agreement import Scored
@@ -98,12 +98,12 @@ def log_ratios_of(run: Run) -> LogRatios:
     return LogRatios(run.departures[None, None], forward[:, None, None], len(forward), False)
 
 
-@interpretable
+@lightly_compiled
 def _key_of(key: Array, number: Any, group: Any) -> Array:
     return jax.random.fold_in(key, 2**30 + number * NUM_PARTICLES + group)
 
 
-@interpretable
+@lightly_compiled
 def _pilot_schedule(
     at_proposals: Array, at_draws: Array, needed: Any, max_gradients: int
 ) -> Schedule:
@@ -113,7 +113,7 @@ def _pilot_schedule(
     return Schedule(path, jnp.int32(needed * (NUM_KNOTS - 1)), jnp.int32(leapfrogs), gain)
 
 
-@interpretable
+@lightly_compiled
 def _first_run(
     pilot: Schedule, profile: Profile, spent: Array, points: Any, goal: Any, max_gradients: int
 ) -> Run:
@@ -126,7 +126,7 @@ def _first_run(
     return Run(jnp.int32(0), schedule, jnp.int32(0), spent, Scored(points, zeros, zeros), zeros)
 
 
-@interpretable
+@lightly_compiled
 def _review(run: Run, states: list[State], goal: Array, max_gradients: int) -> Run:
     def joined(direction: int, *leaves: Array) -> Array:
         return jnp.concatenate([jnp.split(leaf, 2)[direction] for leaf in leaves])

@@ -18,7 +18,7 @@ from jaxcopula._model.target import Target, evaluate_with_gradients, needs_own_p
 from jaxcopula._proposals.transport import Transport
 from jaxcopula._runtime import loops
 from jaxcopula._runtime.progress import Advance
-from jaxcopula._runtime.staging import compiled, interpretable, is_eager
+from jaxcopula._runtime.staging import compiled, lightly_compiled, is_eager
 from jaxcopula._sampling.annealing.path import LONGEST, NUM_KNOTS, Path, Profile, core_spread
 
 # Steps adapt to the acceptance of moves that end in the support, and moves to the share that do.
@@ -118,7 +118,7 @@ def _levels(key: Array, ends: Ends, schedule: Schedule, state: State, stop: Any)
 _descend = compiled(_levels)
 
 
-@interpretable
+@lightly_compiled
 def _start(key: Array, transport: Transport, columns: Array, draws: Array) -> State:
     proposals = transport.sample_base(jax.random.fold_in(key, 2**31 - 1), len(draws))
     base = jnp.concatenate([proposals, transport.to_base(draws)])

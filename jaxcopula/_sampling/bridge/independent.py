@@ -10,7 +10,7 @@ from jaxcopula._model.target import Target, evaluate
 from jaxcopula._proposals.base import Density
 from jaxcopula._proposals.halves import by_half, rows_by_half
 from jaxcopula._runtime.arguments import require_count
-from jaxcopula._runtime.staging import interpretable
+from jaxcopula._runtime.staging import lightly_compiled
 from jaxcopula._sampling.bridge.agreement import Scored
 from jaxcopula._sampling.bridge.solver import LogRatios
 from jaxcopula._sampling.bridge.verdict import Verdict, as_log_density, judge
@@ -58,7 +58,7 @@ def bridge(
     return _judge(draws, proposals, evaluate(target, proposals.points), cross_fitted, start)
 
 
-@interpretable(static_argnames="count")
+@lightly_compiled(static_argnames="count")
 def _propose(key: Array, densities: Density, draws: Array, count: int) -> Proposals:
     num_halves = len(jax.tree.leaves(densities)[0])
     count //= num_halves
@@ -74,7 +74,7 @@ def _propose(key: Array, densities: Density, draws: Array, count: int) -> Propos
     return Proposals(points, log_q_draws, log_q[:, -count:])
 
 
-@interpretable
+@lightly_compiled
 def _judge(
     draws: Array, proposals: Proposals, values: Array, cross_fitted: Array, start: Array | None
 ) -> Verdict:

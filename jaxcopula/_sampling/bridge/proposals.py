@@ -13,17 +13,17 @@ import numpy as np
 from jax import Array
 
 from jaxcopula._model.target import Target, evaluate_rows
-from jaxcopula._proposals.family import Evaluated, Fit
+from jaxcopula._proposals.family import Evaluated, Fit, Sampler
 from jaxcopula._proposals.halves import by_half
 from jaxcopula._runtime import loops
 from jaxcopula._runtime.random import as_uniforms, integers
-from jaxcopula._runtime.staging import interpretable
+from jaxcopula._runtime.staging import lightly_compiled
 from jaxcopula._sampling.bridge.agreement import Scored
 from jaxcopula._sampling.bridge.solver import LogRatios
 from jaxcopula._sampling.bridge.verdict import Subset, Verdict, as_log_density, judge
 
 _FEWEST_BLOCKS = 12
-_MAX_BLOCK_ELEMENTS, _TRACED_ELEMENTS = 2**21, 2**13
+_MAX_BLOCK_ELEMENTS, _ELEMENTS_AT_ONCE = 2**21, 2**16
 _MAX_SOBOL_DIMENSION = 1024
 _COLUMNS_CHECKED = 256
 
@@ -39,57 +39,49 @@ class Proposals(NamedTuple):
     worth: float = 2.0
 
     def bridge(self, key: Array, target: Target, draws: Evaluated, fit: Fit) -> Verdict:
-        xp, dimension = loops.arrays_for((key, target, draws, fit)), draws.chains.shape[-1]
+        dimension, dtype = draws.chains.shape[-1], draws.chains.dtype
         num_pairs = block_size(self.size, dimension) // 4
         num_blocks = self.size // (4 * num_pairs)
         capacity = num_blocks * max(self.most // self.size, 1)
-        # On the host as many as fit in memory, so that it waits for the density once in a round.
-        room = _MAX_BLOCK_ELEMENTS if xp is np else _TRACED_ELEMENTS
-        at_once = int(np.clip(room // (2 * num_pairs * dimension), 1, num_blocks))
+        at_once = int(np.clip(_ELEMENTS_AT_ONCE // (2 * num_pairs * dimension), 1, num_blocks))
         at_once = next(size for size in range(at_once, 0, -1) if num_blocks % size == 0)
         subset = checked_subset(fit, dimension, _COLUMNS_CHECKED)
-        checked = xp.asarray(draws.chains)[..., subset.columns]
-        table = _point_set(num_pairs, fit.num_uniforms)
+        samplers = list((2 * fit.samplers)[:2])
+        table = _point_set(num_pairs, samplers[0].base_size + 1)
 
-        def one_set(item: tuple[Any, Any]) -> tuple[Any, Any]:
-            sampler, shifts = item
-            uniforms = as_uniforms(table ^ shifts[:, None], checked.dtype)
-            base = fit.spherical(sampler, uniforms.reshape(-1, table.shape[1]))
-            base = base.reshape(at_once, num_pairs, -1)
-            both = xp.concatenate([base, -base], axis=1).reshape(-1, base.shape[-1])
-            points, log_q = fit.push(sampler, both)
-            return points.reshape(at_once, -1, dimension), log_q.reshape(at_once, -1)
+        def one_set(item: tuple[Sampler, int], number: Array) -> tuple[Array, Array, Array]:
+            base = _base(key, number, item[1], item[0], table, at_once, dtype)
+            points, log_q = item[0].propose(base)
+            return points, evaluate_rows(target, points, False)[0], log_q
 
         def add_blocks(record: _Record) -> _Record:
-            shifts = integers(key, record.num_blocks, (2, at_once, table.shape[1]))
-            sets = loops.map_at_once(one_set, list(zip(fit.samplers, shifts, strict=True)))
-            points, log_q = (xp.stack(parts, axis=1) for parts in zip(*sets, strict=True))
-            values = evaluate_rows(target, points.reshape(-1, dimension), False)[0]
-            kept = points[:, :, : record.probes.points.shape[2], subset.columns]
-            return _stored(record, kept, values.reshape(log_q.shape), log_q)
+            items = list(zip(samplers, (0, 1), strict=True))
+            return _stored(record, loops.map_each(one_set, items, record.num_blocks), subset)
 
-        def add_round(state: tuple[_Record, Any]) -> tuple[_Record, Verdict]:
-            record = loops.repeat(num_blocks // at_once, add_blocks, state[0])
-            return record, _judge(
-                checked, draws.log_densities, fit.ratios, record, subset, self.worth
-            )
+        def judged(record: _Record) -> tuple[Array, Verdict]:
+            limits = np.inf if self.goal is None else self.goal, self.hopeless
+            inputs = draws.chains, draws.log_densities, fit.ratios, record, subset, limits
+            return _judge(*inputs, self.worth)
 
-        def unfinished(state: tuple[_Record, Verdict]) -> Any:
-            count, error = xp.asarray(state[0].num_blocks), xp.asarray(state[1].std_error)
-            return (count == 0) | (
-                (error > self.goal) & (error < self.hopeless) & (count < capacity)
-            )
+        def add_round(state: tuple[Any, Any, _Record]) -> tuple[Array, Verdict, _Record]:
+            record = loops.repeat(num_blocks // at_once, add_blocks, state[2])
+            return *judged(record), record
 
-        blank = _blank_record(checked, num_pairs, num_blocks, capacity)
-        if self.goal is None or capacity == num_blocks:
-            return add_round((blank, None))[1]
-        if xp is np:
-            return loops.repeat_while(unfinished, add_round, add_round((blank, None)))[1]
+        record = _blank_record(draws.chains, len(subset.columns), num_pairs, num_blocks, capacity)
         # A blank verdict starts the loop, so that a round is compiled only once.
-        inputs = checked, draws.log_densities, fit.ratios, blank, subset
-        kinds = jax.eval_shape(functools.partial(_judge, worth=self.worth), *inputs)
-        nothing = jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), kinds)
-        return jax.lax.while_loop(unfinished, add_round, (blank, nothing))[1]
+        kinds = jax.eval_shape(judged, record)[1]
+        blank = jax.tree.map(lambda kind: np.zeros(kind.shape, kind.dtype), kinds)
+        return loops.repeat_while(lambda x: x[0], add_round, (True, blank, record))[1]
+
+
+@lightly_compiled(static_argnames=("num_blocks", "dtype"))
+def _base(
+    key: Array, number: Array, half: int, sampler: Sampler, table: Array, num_blocks: int, dtype: Any
+) -> Array:
+    shifts = integers(key, 2 * number + half, (num_blocks, 1, table.shape[1]))
+    base = sampler.spherical(as_uniforms(table ^ shifts, dtype).reshape(-1, table.shape[1]))
+    base = base.reshape(num_blocks, len(table), -1)
+    return jnp.concatenate([base, -base], axis=1).reshape(-1, base.shape[-1])
 
 
 def block_size(count: int, dimension: int) -> int:
@@ -102,9 +94,9 @@ def checked_subset(fit: Fit, dimension: int, most: int) -> Subset:
     """Return the shared parameters, and an even spread of the rest."""
     if dimension <= most:
         return Subset(np.arange(dimension, dtype=np.int32), dimension)
-    xp, shared = loops.arrays_for(fit.shared), fit.shared[: most // 2]
+    shared = fit.shared[: most // 2]
     spread = np.linspace(0, dimension - 1, most - len(shared))
-    return Subset(xp.concatenate([xp.asarray(x, np.int32) for x in (shared, spread)]), dimension)
+    return Subset(jnp.concatenate([jnp.asarray(x, np.int32) for x in (shared, spread)]), dimension)
 
 
 class _Record(NamedTuple):
@@ -115,17 +107,27 @@ class _Record(NamedTuple):
     probes: Scored  # (block, half, probe, ...)
 
 
-def _blank_record(draws: Any, num_pairs: int, num_blocks: int, capacity: int) -> _Record:
-    xp, (num_chains, length, dimension) = loops.arrays_for(draws), draws.shape
+def _blank_record(
+    draws: Array, num_columns: int, num_pairs: int, num_blocks: int, capacity: int
+) -> _Record:
     # About as many probes as draws, and never a point together with its partner.
-    num_probes = min(num_pairs, -(-num_chains * length // (2 * num_blocks)))
-    blank = xp.zeros((num_blocks, 2, num_probes), draws.dtype)
-    probes = Scored(xp.zeros((*blank.shape, dimension), draws.dtype), blank, blank)
-    return _Record(xp.int32(0), xp.zeros((capacity, 2, 2 * num_pairs), draws.dtype), probes)
+    num_probes = min(num_pairs, -(-draws.shape[0] * draws.shape[1] // (2 * num_blocks)))
+
+    def zeros(*shape: int) -> Any:
+        return np.broadcast_to(np.zeros((), draws.dtype), shape)
+
+    blank = zeros(num_blocks, 2, num_probes)
+    probes = Scored(zeros(*blank.shape, num_columns), blank, blank)
+    return _Record(np.int32(0), zeros(capacity, 2, 2 * num_pairs), probes)
 
 
-@interpretable
-def _stored(record: _Record, points: Array, log_densities: Array, log_q: Array) -> _Record:
+@lightly_compiled
+def _stored(record: _Record, sets: list[tuple[Array, Array, Array]], subset: Subset) -> _Record:
+    def by_block(*parts: Array) -> Array:
+        return jnp.stack([x.reshape(-1, record.ratios.shape[2], *x.shape[1:]) for x in parts], 1)
+
+    points, log_densities, log_q = map(by_block, *sets)
+    points = points[:, :, : record.probes.points.shape[2], subset.columns]
     # A point that overflowed is outside every support.
     log_densities = jnp.where(jnp.isfinite(log_q), as_log_density(log_densities), -jnp.inf)
     ratios = jnp.where(jnp.isfinite(log_q), log_densities - log_q, -jnp.inf)
@@ -138,22 +140,27 @@ def _stored(record: _Record, points: Array, log_densities: Array, log_q: Array) 
     return _Record(blocks[-1] + 1, record.ratios.at[blocks].set(ratios), probes)
 
 
-@interpretable(static_argnames="worth")
+@lightly_compiled(static_argnames="worth")
 def _judge(
     draws: Array,
     log_densities: Array,
     draw_ratios: tuple[Array, ...],
     record: _Record,
     subset: Subset,
+    limits: tuple[float, float],
     worth: float,
-) -> Verdict:
+) -> tuple[Array, Verdict]:
+    """Also say whether to go on, which it does while the error is between the `limits`."""
     num_halves = len(draw_ratios)
     by_chain = jnp.stack(draw_ratios).reshape(num_halves, *by_half(log_densities, 2).shape[1:])
     ratios = LogRatios(by_chain, record.ratios, record.num_blocks, cross_fitted=num_halves == 2)
     probes = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[3:]), record.probes)
     options: dict[str, Any] = {"proposal_worth": worth, "num_halves": 2, "subset": subset}
-    verdict = judge(draws, log_densities, ratios, probes, **options)
-    return verdict._replace(num_evaluations=verdict.findings.values["num_proposals"], ratios=ratios)
+    verdict = judge(draws[..., subset.columns], log_densities, ratios, probes, **options)
+    goes_on = (verdict.std_error > limits[0]) & (verdict.std_error < limits[1])
+    spent = verdict.findings.values["num_proposals"]
+    verdict = verdict._replace(num_evaluations=spent, ratios=ratios)
+    return goes_on & (record.num_blocks < len(record.ratios)), verdict
 
 
 @functools.lru_cache(maxsize=8)

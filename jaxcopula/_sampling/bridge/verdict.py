@@ -124,10 +124,9 @@ def judge(
                 "effective_draws": solution.effective_draws,
                 "posterior_error": jnp.sqrt(solution.draw_variance),
                 "proposal_error": jnp.sqrt(solution.proposal_variance),
-                "posterior_log_ratios": _thin(ratios.draws) - solution.log_evidence,
-                "proposal_log_ratios": _thin(probes.log_ratios) - solution.log_evidence,
             }
         )
+        | plotted(ratios.draws - solution.log_evidence, probes.log_ratios - solution.log_evidence)
     )
     if subset is not None:
         indices = {key: x for key, x in findings.values.items() if key.endswith("_parameter")}
@@ -135,8 +134,10 @@ def judge(
     return Verdict(solution.log_evidence, std_error, findings)
 
 
-def _thin(values: Array) -> Array:
-    return values.ravel()[:: -(-values.size // _PLOTTED_RATIOS)]
+def plotted(at_draws: Array, at_proposals: Array) -> Findings:
+    """Keep a few values of log f - log q - log Z from each side."""
+    sides = {"posterior_log_ratios": at_draws, "proposal_log_ratios": at_proposals}
+    return Findings({key: x.ravel()[:: -(-x.size // _PLOTTED_RATIOS)] for key, x in sides.items()})
 
 
 def check_draws_possible(draws: Array, log_densities: Array, dimension: int) -> Findings:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcopula._runtime.checks import Check, Findings, Severity
-from jaxcopula._runtime.staging import interpretable
+from jaxcopula._runtime.staging import lightly_compiled
 from jaxcopula._sampling.tempering.smc import NUM_RUNS, Population
 
 _MOST_SPREAD = 1.0  # of the runs' log evidences
@@ -51,7 +51,7 @@ TEMPERED = Check(
 )
 
 
-@interpretable
+@lightly_compiled
 def check_arrival(population: Population) -> Findings:
     exponent = population.kernel.exponent
     empty = ~jnp.all(jnp.isfinite(population.log_evidences))
@@ -59,14 +59,14 @@ def check_arrival(population: Population) -> Findings:
     return EMPTY_START.fires(empty) | NOT_TEMPERED.fires(~empty & (exponent < 1), **progress)
 
 
-@interpretable
+@lightly_compiled
 def check_spread(population: Population) -> Findings:
     """Check runs that no search backs up."""
     spread = jnp.std(population.log_evidences, ddof=1)
     return RUNS_DISAGREE.fires(spread > _MOST_SPREAD, smc_spread=spread)
 
 
-@interpretable
+@lightly_compiled
 def check_runs(
     population: Population,
     log_evidence: Array,

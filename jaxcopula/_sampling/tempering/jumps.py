@@ -17,7 +17,7 @@ from jaxcopula._proposals.halves import rows_by_half
 from jaxcopula._proposals.mixture.density import Mixture
 from jaxcopula._proposals.mixture.family import refit, with_weights
 from jaxcopula._runtime import loops
-from jaxcopula._runtime.staging import compiled, interpretable
+from jaxcopula._runtime.staging import compiled, lightly_compiled
 from jaxcopula._sampling.tempering.moves import Kernel, evaluated, suited_to, times_each, where
 from jaxcopula._sampling.tempering.smc import (
     NUM_RUNS,
@@ -80,7 +80,7 @@ def independence_metropolis(
     )
 
 
-@interpretable(static_argnames="count")
+@lightly_compiled(static_argnames="count")
 def _blank(population: Population, mixture: Mixture, count: int) -> JumpState:
     points, values, _ = population.particles
     draws = jnp.repeat(points[:, :, None], count, axis=2)
@@ -89,7 +89,7 @@ def _blank(population: Population, mixture: Mixture, count: int) -> JumpState:
     return JumpState(population, mixture, draws, log_densities, unknown)
 
 
-@interpretable
+@lightly_compiled
 def _recorded(state: JumpState) -> JumpState:
     def pushed(old: Array, new: Array) -> Array:
         return jnp.concatenate([old[:, :, 1:], new[:, :, None]], axis=2)
@@ -100,7 +100,7 @@ def _recorded(state: JumpState) -> JumpState:
     )
 
 
-@interpretable
+@lightly_compiled
 def _start_at_seeds(noise: Array, kernel: Kernel, seeds: Mixture) -> tuple[Kernel, Array]:
     in_use = jnp.isfinite(seeds.log_weights)
     turns = jnp.arange(len(kernel.colourings)) % jnp.maximum(jnp.sum(in_use), 1)
@@ -112,7 +112,7 @@ def _start_at_seeds(noise: Array, kernel: Kernel, seeds: Mixture) -> tuple[Kerne
     return kernel, points.reshape(offsets.shape)
 
 
-@interpretable
+@lightly_compiled
 def _fitted_seeds(seeds: Mixture, draws: Array, log_densities: Array) -> Mixture:
     rows = jnp.where(jnp.isfinite(log_densities)[..., None], draws, draws[0, 0, 0])
     # The particles were dealt out evenly, so their counts say nothing of the weights.
@@ -144,7 +144,7 @@ def _jumped(state: JumpState, proposal: Mixture, new: Sample, noise: Array) -> J
     return state._replace(population=population, log_masses=log_masses)
 
 
-@interpretable
+@lightly_compiled
 def _refitted(state: JumpState) -> JumpState:
     runs = state.draws.reshape(NUM_RUNS, -1, state.draws.shape[-1])
     population = state.population

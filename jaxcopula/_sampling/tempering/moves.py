@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxcopula._model.target import Target, evaluate_with_gradients
 from jaxcopula._runtime import loops
-from jaxcopula._runtime.staging import compiled, interpretable
+from jaxcopula._runtime.staging import compiled, lightly_compiled
 from jaxcopula._sampling.tempering.reference import Reference
 from jaxcopula._structure.probe import Sample
 
@@ -75,7 +75,7 @@ def log_target(kernel: Kernel, at: Sample) -> tuple[Array, Array]:
     )
 
 
-@interpretable
+@lightly_compiled
 def suited_to(kernel: Kernel, particles: Sample) -> Kernel:
     """Take the metric from the gradients. The particles' own spread would span several modes."""
     slopes = log_target(kernel, particles)[1].reshape(-1, particles.points.shape[-1])

@@ -4,14 +4,13 @@ It is fitted to draws from the prior, and is not the prior itself. So a prior ne
 and the user's density need not be split into a prior and a likelihood.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr
 
-from jaxcopula._runtime import loops
-from jaxcopula._runtime.staging import interpretable
+from jaxcopula._runtime.staging import lightly_compiled
 from jaxcopula._structure.modes.search import Search
 
 _LOGISTIC_RANGE = 4.39  # between the first and the ninth decile
@@ -46,22 +45,22 @@ class Reference(NamedTuple):
         return self.centre + self.scale * standard
 
 
-@interpretable
-def fit_reference(rows: Any) -> Reference:
+@lightly_compiled
+def fit_reference(rows: Array) -> Reference:
     finite = jnp.where(jnp.isfinite(rows), rows, jnp.nan)
     low, middle, high = jnp.nanquantile(finite, jnp.array([0.1, 0.5, 0.9], rows.dtype), axis=0)
     scale = (high - low) / _LOGISTIC_RANGE
     return Reference(jnp.nan_to_num(middle), jnp.where(scale > 0, scale, 1))
 
 
-def reference_around(found: Search, chains: Any) -> Reference:
+@lightly_compiled
+def reference_around(found: Search, chains: Array) -> Reference:
     """Without a prior, span the draws and the peaks, and be as wide every way."""
     assert found.peaks is not None
-    xp, peaks = loops.arrays_for((found, chains)), found.peaks
-    rows = xp.asarray(chains).reshape(-1, chains.shape[-1])
-    reach = 2 * xp.linalg.norm(peaks.colourings, axis=1)
-    ends = [xp.where(peaks.is_heavy[:, None], peaks.points + x, rows[0]) for x in (-reach, reach)]
-    points = xp.concatenate([*ends, *(xp.quantile(rows, x, axis=0)[None] for x in (0.01, 0.99))])
-    ranges = xp.ptp(points, axis=0)
-    ranges = xp.maximum(ranges, xp.minimum(xp.max(ranges / found.scales), _WIDEST) * found.scales)
-    return Reference((xp.min(points, axis=0) + xp.max(points, axis=0)) / 2, ranges / 5)
+    peaks, rows = found.peaks, chains.reshape(-1, chains.shape[-1])
+    reach = 2 * jnp.linalg.norm(peaks.colourings, axis=1)
+    ends = [jnp.where(peaks.is_heavy[:, None], peaks.points + x, rows[0]) for x in (-reach, reach)]
+    points = jnp.concatenate([*ends, *(jnp.quantile(rows, x, axis=0)[None] for x in (0.01, 0.99))])
+    ranges = jnp.ptp(points, axis=0)
+    ranges = jnp.maximum(ranges, jnp.minimum(jnp.max(ranges / found.scales), _WIDEST) * found.scales)
+    return Reference((jnp.min(points, axis=0) + jnp.max(points, axis=0)) / 2, ranges / 5)

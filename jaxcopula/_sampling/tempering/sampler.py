@@ -15,11 +15,10 @@ from jaxcopula._proposals.family import Evaluated
 from jaxcopula._proposals.halves import rows_by_half
 from jaxcopula._proposals.mixture.density import Mixture
 from jaxcopula._proposals.mixture.family import fit_mixture, joined
-from jaxcopula._runtime import loops
 from jaxcopula._runtime.batching import map_factorisations
 from jaxcopula._runtime.checks import Findings, raise_if_unusable
 from jaxcopula._runtime.random import folded_in
-from jaxcopula._runtime.staging import interpretable
+from jaxcopula._runtime.staging import lightly_compiled
 from jaxcopula._sampling.tempering.checks import check_arrival
 from jaxcopula._sampling.tempering.jumps import JumpState, fit_seeds, independence_metropolis
 from jaxcopula._sampling.tempering.moves import evaluated, suited_to
@@ -51,13 +50,15 @@ class Draws(NamedTuple):
     num_gradients: Any = 0
 
 
+def tempered(key: Array, target: Target, reference: Reference, sizes: Sizes) -> Population:
+    population = temper(key, target, reference, sizes)
+    raise_if_unusable(check_arrival(population), (), EmptyStart)
+    return population
+
+
 class Tempering(NamedTuple):
     sizes: Sizes = Sizes()
-
-    def temper(self, key: Array, target: Target, reference: Reference) -> Population:
-        population = temper(key, target, reference, self.sizes)
-        raise_if_unusable(check_arrival(population), (), EmptyStart)
-        return population
+    most_seeds: int | None = None  # peaks, the heaviest first; by default all that were measured
 
     def draw(
         self,
@@ -69,36 +70,44 @@ class Tempering(NamedTuple):
         chains: Any,
     ) -> Draws:
         """`chains` are the user's. They and the peaks that were `found` seed the jumps."""
-        points, xp = population.particles.points, loops.arrays_for((key, population))
-        points = points if folding is None else jax.device_put(folding.gather(points))
+        points = population.particles.points
+        points = points if folding is None else folding.gather(points)
         findings = check_arrival(population)
         population = _at_posterior(population, evaluated(target, points))
-        count = len(population.rows.points) // (_PARTICLES_A_PARAMETER * points.shape[-1])
-        mixture = fit_mixture(folded_in(key, 0), population.rows, int(np.clip(count, 1, 16)))
-        seeds = [] if found is None or found.peaks is None else _seeds(found.peaks)
+        mixture, seeds = _fit_particles(key, population.particles), []
+        if found is not None and found.peaks is not None and self.most_seeds != 0:
+            seeds = [_at_peaks(found.peaks, self.most_seeds)]
         chains_fit, spent = None, 0
         if chains is not None:
-            chains_fit = _fit_chains(folded_in(key, 1), target, xp.asarray(chains))
+            chains_fit = _fit_chains(folded_in(key, 1), target, chains)
             seeds, spent = [chains_fit, *seeds], _CHAIN_ROWS_FITTED
         if seeds:
             settled, cost = fit_seeds(
                 folded_in(key, 2), target, population, _joined(*seeds), self.sizes
             )
-            mixture, spent = _joined(mixture, settled), spent + xp.asarray(cost)
+            mixture, spent = _joined(mixture, settled), spent + cost
         jumped = independence_metropolis(target, population, mixture, self.sizes)
         draws = _collected(jumped)
-        spent += xp.asarray(jumped.population.num_gradients)
+        spent += jumped.population.num_gradients
         parts = draws.chains, draws, jumped.mixture, points, jumped.population, chains_fit
         return Draws(*parts, findings, spent)
 
 
-def alternate_stretches(chains: Any) -> tuple[Any, Any]:
+@lightly_compiled
+def _fit_particles(key: Array, particles: Sample) -> Mixture:
+    rows = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), particles)
+    count = len(rows.points) // (_PARTICLES_A_PARAMETER * rows.points.shape[1])
+    return fit_mixture(folded_in(key, 0), rows, int(np.clip(count, 1, 16)))
+
+
+@lightly_compiled
+def alternate_stretches(chains: Array) -> tuple[Array, Array]:
     is_odd = np.arange(chains.shape[1]) * min(16, chains.shape[1]) // chains.shape[1] % 2 == 1
     first, second = (chains[:, x].reshape(-1, chains.shape[-1]) for x in (~is_odd, is_odd))
     return first, second
 
 
-def _fit_chains(key: Array, target: Target, chains: Any) -> Mixture:
+def _fit_chains(key: Array, target: Target, chains: Array) -> Mixture:
     """Fit every other stretch of the chains, so that the rest can show how far the fit reaches."""
     rows = alternate_stretches(chains)[0]
     rows = rows[np.linspace(0, len(rows) - 1, _CHAIN_ROWS_FITTED).astype(int)]
@@ -106,21 +115,11 @@ def _fit_chains(key: Array, target: Target, chains: Any) -> Mixture:
     return fit_mixture(key, sample, int(np.clip(32 // rows.shape[1], 4, 16)))
 
 
-def _seeds(peaks: Peaks) -> list[Mixture]:
-    peaks = peaks._replace(owners=None, num_gradients=None)
-    if loops.arrays_for(peaks) is np:  # a few sizes, so that other posteriors reuse the stages
-        rows = np.flatnonzero(np.isfinite(peaks.log_masses))
-        if not (count := len(rows)):
-            return []
-        size = next(size for size in (4, 16, 64, 256, max(count, 512)) if size >= count)
-        peaks = jax.tree.map(lambda values: values[np.resize(rows, size)], peaks)
-        peaks.log_masses[count:] = -np.inf
-    return [_at_peaks(peaks)]
-
-
-@interpretable
-def _at_peaks(peaks: Peaks) -> Mixture:
+@lightly_compiled(static_argnames="count")
+def _at_peaks(peaks: Peaks, count: int | None) -> Mixture:
     """Laplace's mass may be far out, so half of the weight goes to all that are not hopeless."""
+    heaviest = jnp.argsort(-peaks.log_masses)[:count]
+    peaks = jax.tree.map(lambda x: x[heaviest], peaks._replace(owners=None, num_gradients=None))
     dimension, dtype = peaks.points.shape[1], peaks.points.dtype
     in_use = peaks.log_masses > jnp.max(peaks.log_masses) - 20 - dimension / 2
     identity = jnp.eye(dimension, dtype=dtype)
@@ -141,7 +140,7 @@ def _joined(first: Mixture, second: Mixture | None = None) -> Mixture:
     return first if second is None else joined(first, second)
 
 
-@interpretable
+@lightly_compiled
 def _at_posterior(population: Population, particles: Sample) -> Population:
     kernel = suited_to(
         population.kernel._replace(exponent=jnp.ones((), particles.points.dtype)), particles
@@ -150,7 +149,7 @@ def _at_posterior(population: Population, particles: Sample) -> Population:
     return population._replace(kernel=kernel, particles=particles, num_gradients=spent)
 
 
-@interpretable
+@lightly_compiled
 def _collected(jumped: JumpState) -> Evaluated:
     draws = jumped.draws.reshape(NUM_RUNS, -1, jumped.draws.shape[-1])
     values = jumped.log_densities.reshape(NUM_RUNS, -1)

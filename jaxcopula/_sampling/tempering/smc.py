@@ -13,7 +13,7 @@ from jax import Array
 from jaxcopula._model.target import Target
 from jaxcopula._runtime import loops
 from jaxcopula._runtime.progress import show_progress
-from jaxcopula._runtime.staging import compiled, interpretable
+from jaxcopula._runtime.staging import compiled, lightly_compiled
 from jaxcopula._sampling.tempering.crossing import cross, leap
 from jaxcopula._sampling.tempering.moves import Kernel, evaluated, move, num_leapfrogs, suited_to
 from jaxcopula._sampling.tempering.reference import Reference
@@ -52,10 +52,6 @@ class Population(NamedTuple):
     num_gradients: Array
     tail_index: Array  # once the tempering has ended
 
-    @property
-    def rows(self) -> Sample:
-        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), self.particles)
-
 
 def temper(key: Array, target: Target, reference: Reference, sizes: Sizes) -> Population:
     dimension, dtype = len(reference.centre), reference.centre.dtype
@@ -73,11 +69,8 @@ def temper(key: Array, target: Target, reference: Reference, sizes: Sizes) -> Po
             return moved(target, crossed(target, _reweighted(state), sizes), num_moves)
 
         state = loops.repeat_while(unfinished, level, populate(key, target, kernel, points))
-    xp = loops.arrays_for(state)
-    points, values = (xp.asarray(x) for x in state.particles[:2])
-    index = tail_index(target, reference, points.reshape(-1, dimension), values.ravel())
-    spent = xp.asarray(state.num_gradients) + np.int32(NUM_TAIL_POINTS)
-    return state._replace(tail_index=jax.device_put(index), num_gradients=jax.device_put(spent))
+    index, spent = tail_index(target, reference, state.particles), np.int32(NUM_TAIL_POINTS)
+    return state._replace(tail_index=index, num_gradients=state.num_gradients + spent)
 
 
 def populate(key: Array, target: Target, kernel: Kernel, points: Array) -> Population:
@@ -122,7 +115,7 @@ def fresh_noise(key: Array, shape: tuple[int, ...], dtype: Any) -> tuple[Array, 
     return later, noise.reshape(*shape[:2], -1)
 
 
-@interpretable
+@lightly_compiled
 def _begin(noise: Array, reference: Reference) -> tuple[Kernel, Array]:
     dimension, zero = len(reference.centre), jnp.zeros((), reference.centre.dtype)
     # Enough stretches to give one to each seed of a mixture.
@@ -134,19 +127,19 @@ def _begin(noise: Array, reference: Reference) -> tuple[Kernel, Array]:
     return kernel, reference.push(noise[..., 2:])
 
 
-@interpretable
+@lightly_compiled
 def _population(key: Array, kernel: Kernel, particles: Sample) -> Population:
     values = particles.log_densities
     zeros = jnp.zeros_like(values[:, 0])
     return Population(key, kernel, particles, zeros, jnp.int32(0), jnp.int32(values.size), zeros[0])
 
 
-@interpretable
+@lightly_compiled
 def _is_unfinished(exponent: Array, num_levels: Array, log_evidences: Array) -> Array:
     return (exponent < 1) & (num_levels < MAX_LEVELS) & jnp.all(jnp.isfinite(log_evidences))
 
 
-@interpretable
+@lightly_compiled
 def _reweighted(state: Population) -> Population:
     """Raise the exponent as far as the particles can follow, and resample each run."""
     from blackjax.smc import resampling  # slow to import

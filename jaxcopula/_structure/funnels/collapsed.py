@@ -16,12 +16,14 @@ from jax import Array
 
 from jaxcopula._model.target import DerivedTarget, Target, evaluate_with_gradients, is_on_host
 from jaxcopula._runtime import loops
-from jaxcopula._runtime.staging import compiled, compiling, pytree_dataclass, static_field
+from jaxcopula._runtime.numerics import order
+from jaxcopula._runtime.numerics.chains import evenly_spread
+from jaxcopula._runtime.staging import compiled, lightly_compiled, pytree_dataclass, static_field
 from jaxcopula._structure.funnels.conditional import Conditionals, Hierarchy, fit_conditionals
 
 # Each point of a chunk waits for the slowest, so chunks are small.
 _MOST_POINTS, _MOST_ELEMENTS, _ROWS_A_LAUNCH = 32, 2**16, 256
-_ROUGH_STEPS = 3
+_ROUGH_STEPS, _ROUGH_ROWS = 3, 15
 
 
 @pytree_dataclass
@@ -38,8 +40,7 @@ class Collapsed(DerivedTarget):
 
     @property
     def chunk_size(self) -> int:
-        elements = 2 * len(self.hierarchy.signs) * len(self.hierarchy.undo)
-        return min(_MOST_POINTS, 1 << max((_MOST_ELEMENTS // elements).bit_length() - 1, 2))
+        return chunk_size(self.hierarchy)
 
     def conditionals(self, shared: Any) -> Conditionals:
         start = self.means, self.widths, self.is_normal, self.num_steps
@@ -56,8 +57,7 @@ class Collapsed(DerivedTarget):
         Unless the density is on the host it is compiled in, since the steps are many and small.
         """
         if is_on_host(self.whole):
-            with compiling():
-                return loops.in_chunks(function, shared, rows, _ROWS_A_LAUNCH)
+            return loops.in_chunks(function, shared, rows, _ROWS_A_LAUNCH)
         stage = functools.partial(_in_small_chunks, function, self.chunk_size)
         return loops.in_chunks(stage, shared, rows, max(_ROWS_A_LAUNCH // 4, self.chunk_size))
 
@@ -67,11 +67,15 @@ class Collapsed(DerivedTarget):
         found = evaluate_with_gradients(self.whole, points)
         return _averaged(self.hierarchy, normals, self.margins(shared), *found)
 
-    def margins(self, shared: Any) -> Any:
+    def margins(self, shared: Array) -> Array:
         """Return how far each point is inside the limits."""
-        xp = loops.arrays_for((self, shared))
-        low, high = (-np.inf, np.inf) if self.limits is None else xp.asarray(self.limits)
-        return xp.min(xp.minimum(xp.asarray(shared) - low, high - xp.asarray(shared)), axis=1)
+        low, high = (-np.inf, np.inf) if self.limits is None else self.limits
+        return jnp.min(jnp.minimum(shared - low, high - shared), axis=1)
+
+
+def chunk_size(hierarchy: Hierarchy) -> int:
+    elements = 2 * len(hierarchy.signs) * len(hierarchy.undo)
+    return min(_MOST_POINTS, 1 << max((_MOST_ELEMENTS // elements).bit_length() - 1, 2))
 
 
 def _evaluated(collapsed: Collapsed, shared: Array) -> tuple[Array, Array]:
@@ -100,46 +104,44 @@ def _averaged(
     return jnp.where((values < jnp.inf) & (margins > 0), values, -jnp.inf), gradients
 
 
-def robust_spread(rows: Any) -> Any:
-    xp = loops.arrays_for(rows)
-    return xp.nanmedian(xp.abs(rows - xp.nanmedian(rows, axis=0)), axis=0) + 1e-30
-
-
-def collapse_roughly(target: Target, hierarchy: Hierarchy, rows: Any) -> Collapsed:
-    """Take a few of Newton's steps from the middle of the rows, in which NaN is ignored."""
-    xp = loops.arrays_for((target, hierarchy, rows))
-    centre, latent = xp.nanmedian(rows, axis=0), xp.asarray(hierarchy.latent)
-    widths = xp.maximum(xp.minimum(robust_spread(rows), 1), 1e-3 * xp.abs(centre))
-    start = centre[latent, None], widths[latent, None]
+def collapse_roughly(target: Target, hierarchy: Hierarchy, rows: Array) -> Collapsed:
+    """Take a few of Newton's steps from the middle of the rows."""
+    start = _starts(hierarchy, rows, 1)[1:]
     return Collapsed(target, jax.device_put(hierarchy), *start, num_steps=_ROUGH_STEPS)
 
 
-@np.errstate(all="ignore")
 def collapse(
-    target: Target, hierarchy: Hierarchy, rows: Any, limits: Any = None, is_normal: bool = False
-) -> tuple[Collapsed, Any]:
+    target: Target, hierarchy: Hierarchy, rows: Array, limits: Any = None, is_normal: bool = False
+) -> tuple[Collapsed, Array]:
     """Collapse the density, and say whether the latent variables have a single mode.
 
     They do if Newton's method ends in the same place from each of `rows`, which are draws from the
-    posterior or the prior, and from points beyond them.
+    posterior or the prior, and from points beyond them. If they are normal, one start will do.
     """
-    xp = loops.arrays_for((target, hierarchy, rows))
-    rows = xp.asarray(rows)
-    rows = xp.where(xp.isfinite(rows), rows, xp.nan)
-    centre, shared, latent = xp.nanmedian(rows, axis=0), *map(xp.asarray, hierarchy[:2])
-    first = collapse_roughly(target, hierarchy, rows)
-    hierarchy, widths = first.hierarchy, first.widths
-    size = max(first.chunk_size, 16)
-    offsets = xp.nan_to_num(rows[np.arange(size) * len(rows) // size] - centre)
-    reaches = np.resize([0, 0.3, -0.3, 1, -1, 3, -3, 1], size).astype(rows.dtype)
-    starts = (centre + reaches[:, None] * offsets)[:, latent].T
-    at = xp.broadcast_to(centre[shared], (size, len(shared)))
-    fitted = fit_conditionals(target, hierarchy, at, starts, xp.broadcast_to(widths, starts.shape))
-    means, pivots, converged = map(
-        xp.asarray, (fitted.means, fitted.factor.pivots, fitted.converged)
-    )
-    best = xp.argmax(converged)
-    apart = xp.max((means - means[:, best, None]) ** 2 * pivots[:, best, None], axis=0) > 4
-    single = converged[best] & ~xp.any(apart & converged)
-    means, widths = jax.device_put((means[:, best, None], pivots[:, best, None] ** -0.5))
-    return Collapsed(target, hierarchy, means, widths, limits, is_normal), single
+    hierarchy = jax.device_put(hierarchy)
+    size = 1 if is_normal else max(chunk_size(hierarchy), 16)
+    fitted = fit_conditionals(target, hierarchy, *_starts(hierarchy, rows, size), is_normal)
+    *start, is_single = _agreed(fitted)
+    return Collapsed(target, hierarchy, start[0], start[1], limits, is_normal), is_single
+
+
+@lightly_compiled(static_argnames="size")
+def _starts(hierarchy: Hierarchy, rows: Array, size: int) -> tuple[Array, Array, Array]:
+    """Return the middle of the shared parameters, and latent means and widths to start from."""
+    few = evenly_spread(rows, _ROUGH_ROWS)
+    centre = order.rough_median(few)
+    spread = order.rough_median(jnp.abs(few - centre)) + 1e-30
+    widths = jnp.maximum(jnp.minimum(spread, 1), 1e-3 * jnp.abs(centre))[hierarchy.latent, None]
+    offsets = rows[np.arange(size) * len(rows) // size] - centre
+    reaches = np.resize([0, 0.3, -0.3, 1, -1, 3, -3, 1], size).astype(rows.dtype)[:, None]
+    means = (centre + reaches * jnp.where(jnp.isfinite(offsets), offsets, 0))[:, hierarchy.latent].T
+    shared = jnp.broadcast_to(centre[hierarchy.shared], (size, len(hierarchy.shared)))
+    return shared, means, jnp.broadcast_to(widths, means.shape)
+
+
+@lightly_compiled
+def _agreed(fitted: Conditionals) -> tuple[Array, Array, Array]:
+    best = jnp.argmax(fitted.converged)
+    means, pivots = fitted.means[:, best, None], fitted.factor.pivots[:, best, None]
+    is_apart = jnp.max((fitted.means - means) ** 2 * pivots, axis=0) > 4
+    return means, pivots**-0.5, fitted.converged[best] & ~jnp.any(is_apart & fitted.converged)

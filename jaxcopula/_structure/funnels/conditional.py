@@ -21,7 +21,7 @@ from jaxcopula._runtime.numerics.sparse_cholesky import (
     solve_lower,
     solve_upper,
 )
-from jaxcopula._runtime.staging import interpretable
+from jaxcopula._runtime.staging import lightly_compiled
 
 _MAX_STEPS = 48
 _TOLERANCE = 0.02  # about the divergence between the normals of two successive steps
@@ -109,7 +109,7 @@ def fit_conditionals(
         return _stepped(hierarchy, shared, state, *evaluate_with_gradients(target, state.probes))
 
     def unfinished(state: _Newton) -> Array:
-        return ~loops.arrays_for(state.finished).asarray(state.finished).all()
+        return ~state.finished.all()
 
     first = _begin(hierarchy, shared, means, widths)
     if num_steps is not None:
@@ -120,7 +120,7 @@ def fit_conditionals(
     return fitted._replace(converged=fitted.factor.is_definite)
 
 
-@interpretable
+@lightly_compiled
 def _begin(hierarchy: Hierarchy, shared: Array, means: Array, widths: Array) -> _Newton:
     zeros = jnp.zeros((len(means), len(shared)), shared.dtype)
     means, widths, no = means + zeros, widths + zeros, zeros[0] > 0
@@ -135,7 +135,7 @@ def _probes(hierarchy: Hierarchy, shared: Array, means: Array, widths: Array) ->
     return hierarchy.join(shared, jnp.stack([means - moves, means + moves]))
 
 
-@interpretable
+@lightly_compiled
 def _stepped(
     hierarchy: Hierarchy, shared: Array, state: _Newton, values: Array, gradients: Array
 ) -> _Newton:

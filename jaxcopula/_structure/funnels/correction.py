@@ -16,7 +16,7 @@ from jax import Array
 from jaxcopula._model.weights import systematic
 from jaxcopula._runtime import loops
 from jaxcopula._runtime.random import folded_in
-from jaxcopula._runtime.staging import interpretable
+from jaxcopula._runtime.staging import lightly_compiled
 from jaxcopula._structure.funnels.collapsed import Collapsed
 from jaxcopula._structure.funnels.integral import Sampling, integrate_latents
 
@@ -91,15 +91,15 @@ def correct(
 
 def _weighed(inputs: tuple[Array, Collapsed, Sampling], rows: tuple[Any, Any, Any]) -> _Weighted:
     (key, collapsed, sampling), (shared, log_q, numbers) = inputs, rows
-    xp, fitted = loops.arrays_for(inputs), collapsed.conditionals(shared)
+    fitted = collapsed.conditionals(shared)
     found = integrate_latents(folded_in(key, numbers[0]), collapsed, shared, fitted, sampling)
-    values, logs, points = map(xp.asarray, (collapsed.at(shared, fitted)[0], *found))
+    values, logs, points = collapsed.at(shared, fitted)[0], *found
     is_rounded = (fitted.ulps < _SAFE_ULPS) | (collapsed.margins(shared) < SAFE_MARGIN)
     parts = is_rounded, fitted.num_steps, fitted.converged, points.swapaxes(0, 1)
     return _Weighted(values - log_q, (logs - values).T, *parts)
 
 
-@interpretable(static_argnames="count")
+@lightly_compiled(static_argnames="count")
 def _settings(
     pilots: list[_Weighted], gradients_a_step: int, count: int
 ) -> tuple[Sampling, Array, Array, tuple[_Totals, Array]]:
@@ -125,7 +125,7 @@ def _settings(
     return sampling, newton, newton + 2 * (levels + 1), (totals, draws)
 
 
-@interpretable
+@lightly_compiled
 def _added(totals: _Totals, new: _Weighted) -> tuple[_Totals, Array]:
     weights = jnp.nan_to_num(jnp.exp(new.log_weights - totals.offsets[0]))
     wholes = jnp.exp(new.log_weights[:, None] + new.log_ratios - jnp.sum(totals.offsets))
@@ -152,13 +152,13 @@ def _std_error(totals: _Totals) -> Array:
     return jnp.sqrt(variance) / (totals.sums[0] + totals.sums[1])
 
 
-@interpretable
+@lightly_compiled
 def _is_unfinished(totals: _Totals, goal: Array, cost: Array, max_gradients: int) -> Array:
     affordable = totals.num_rounds < max_gradients // cost
     return (totals.num_rounds == 0) | (affordable & (_std_error(totals) > goal))
 
 
-@interpretable
+@lightly_compiled
 def _concluded(totals: _Totals, newton: Array, cost: Array, draws: Array) -> Correction:
     return Correction(
         totals.offsets[1] + jnp.log1p(totals.sums[1] / totals.sums[0]),

@@ -15,7 +15,6 @@ from scipy import linalg, sparse
 from jaxcopula._runtime.numerics.sparse_cholesky import analyse, colour_graph
 from jaxcopula._structure.description import site_of
 from jaxcopula._structure.differences import Differenced
-from jaxcopula._structure.funnels.collapsed import robust_spread
 from jaxcopula._structure.funnels.conditional import Hierarchy
 from jaxcopula._structure.pattern import find_pattern
 from jaxcopula._structure.probe import Probe
@@ -49,7 +48,9 @@ class _Spot(NamedTuple):
         noise = 64 * np.finfo(self.point.dtype).eps * np.abs(self.gradient)
         if isinstance(target := self.probe.target, Differenced):
             size = np.abs(self.probe.sample(self.point[None]).log_densities) + len(self.point)
-            noise += 64 * np.finfo(self.point.dtype).eps * size / target.steps(self.point)
+            noise += 64 * np.finfo(self.point.dtype).eps * size / np.asarray(
+                target.steps(self.point[None])
+            )
         return np.where(changes > noise, changes, 0)
 
 
@@ -69,7 +70,8 @@ def find_hierarchy(
     point, _, gradient = (values[np.argsort(steepness)[len(steepness) // 8]] for values in sample)
     if not np.isfinite(gradient).all():
         return None
-    spot = _Spot(probe, point, gradient, np.fmin(robust_spread(rows), 1 / np.abs(gradient)) / 2)
+    spread = np.nanmedian(np.abs(rows - np.nanmedian(rows, axis=0)), axis=0) + 1e-30
+    spot = _Spot(probe, point, gradient, np.fmin(spread, 1 / np.abs(gradient)) / 2)
     if dimension <= _MOST_MOVED_ALONE:
         graph, children = _neighbours_and_children(spot, np.arange(dimension))
         is_shared = _scales_and_hubs(graph, children)

@@ -42,7 +42,7 @@ def integrate_latents(
 ) -> tuple[Array, Array]:
     """Return (side, point) logs of the estimates, and the whole points that they are weights of."""
     hierarchy, shape = collapsed.hierarchy, (2, len(collapsed.means) + 1, len(shared))
-    num_levels = loops.arrays_for(sampling).asarray(sampling.num_levels)
+    num_levels = sampling.num_levels
 
     def evaluated(scores: Array) -> _Particles:
         points = _points(hierarchy, shared, fitted, sampling.tail, scores)
@@ -57,9 +57,8 @@ def integrate_latents(
 
     first = evaluated(_paired(normals(key, 0, shape, shared.dtype)))
     last = loops.repeat(num_levels, level, (np.int32(1), first))[1]
-    sums = loops.arrays_for(last).asarray(last.sums)
     points = _points(hierarchy, shared, fitted, sampling.tail, last.scores)
-    return (sums / (num_levels + 1)).astype(shared.dtype), points
+    return (last.sums / (num_levels + 1)).astype(shared.dtype), points
 
 
 @compiled

@@ -4,14 +4,18 @@ Mass, not height, is what counts: the top of a funnel is high and empty.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxcopula._model.target import Target, evaluate_rows
 from jaxcopula._runtime import loops
 from jaxcopula._runtime.batching import map_factorisations
-from jaxcopula._structure.modes.climb import Climbs
+from jaxcopula._runtime.staging import lightly_compiled
+from jaxcopula._structure.modes.ascent import Climbs
 from jaxcopula._structure.probe import Sample
 
 _STEP = 0.5  # of a difference, in conditional deviations: long enough to smooth over a kink
@@ -36,8 +40,7 @@ class Peaks(NamedTuple):
 
     @property
     def hits(self) -> Any:
-        xp = loops.arrays_for(self)
-        return xp.sum(self.owners == xp.arange(len(self.points))[:, None], axis=1)
+        return (self.owners == np.arange(len(self.points))[:, None]).sum(axis=1)
 
     @property
     def is_heavy(self) -> Any:
@@ -50,116 +53,136 @@ class Peaks(NamedTuple):
         return (white**2).sum(axis=-1)
 
 
+class Extent(NamedTuple):
+    """Of the draws."""
+
+    centre: Array
+    spread: Array
+    widths: Array | float  # that no peak is taken to exceed
+
+
 class _Measurement(NamedTuple):
-    number: Any
-    steps: Any
-    hessians: Any  # negated, in units of the steps
-    next_steps: Any
-    is_cut: Any  # whether some step left the support, on one side alone
+    goes_on: Array
+    asked: Array  # a step to either side of each top, along each axis
+    is_wanted: Array  # for each of those, since the spare tops own no climb
+    tops: Sample
+    owners: Array
+    number: Array
+    steps: Array
+    hessians: Array  # negated, in units of the steps
+    next_steps: Array
+    is_cut: Array  # whether some step left the support, on one side alone
 
+    @property
+    def is_owned(self) -> Array:
+        return jnp.arange(len(self.steps)) <= jnp.max(self.owners)
 
-def _distinct_ends(climbs: Climbs, scales: Any, most: int) -> tuple[Any, Any]:
-    """Return the climbs that ended highest and apart, and which each climb ended beside, or -1.
-
-    Inside `jit` there are always `most`, and the spare ones own no climb.
-    """
-    xp, places = loops.arrays_for(climbs), climbs.ends.points / scales
-
-    def left(owners: Any) -> Any:
-        return climbs.arrived & (owners < 0)
-
-    def add_leader(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
-        count, leaders, owners = state
-        leader = xp.argmax(xp.where(left(owners), climbs.ends.log_densities, -np.inf))
-        near = left(owners) & (xp.max(xp.abs(places - places[leader]), axis=1) < _SAME_PLACE)
-        leaders = xp.where(np.arange(most) == count, leader.astype(np.int32), leaders)
-        return count + 1, leaders, xp.where(near, count, owners)
-
-    first = xp.int32(0), xp.zeros(most, np.int32), xp.full(len(places), -1, np.int32)
-    count, leaders, owners = loops.repeat_while(
-        lambda state: (state[0] < most) & xp.any(left(state[2])), add_leader, first
-    )
-    return leaders[: max(count, 1) if xp is np else most], owners
+    def asking(self) -> "_Measurement":
+        moves = self.next_steps[:, :, None] * jnp.eye(self.steps.shape[1], dtype=self.steps.dtype)
+        around = self.tops.points[:, None] + jnp.stack([-moves, moves])
+        is_wanted = jnp.broadcast_to(self.is_owned[:, None], around.shape[:-1]).ravel()
+        return self._replace(asked=around.reshape(len(is_wanted), -1), is_wanted=is_wanted)
 
 
 def find_peaks(
-    evaluated: Callable[[Any], Sample],
-    climbs: Climbs,
-    scales: Any,
-    centre: Any,
-    spread: Any,
-    widths: Any,
-    most: int,
+    target: Target, climbs: Climbs, scales: Array, extent: Extent, most: int, num_picked: int
 ) -> Peaks:
-    """Each costs about 4 gradients a dimension, and is taken to be no wider than `widths`."""
-    xp = loops.arrays_for(climbs)
-    chosen, owners = _distinct_ends(climbs, scales, most)
-    points, heights, gradients = (values[chosen] for values in climbs.ends)
-    count, dimension = points.shape
-    identity = xp.eye(dimension, dtype=points.dtype)
+    """Each costs about 4 gradients a dimension.
 
-    def measured(state: _Measurement) -> _Measurement:
-        steps = state.next_steps
-        moves = steps[:, :, None] * identity
-        around = points[:, None] + xp.stack([-moves, moves])
-        _, values, slopes = evaluated(around.reshape(-1, dimension))
-        slopes = slopes.reshape(around.shape)
-        hessians = (slopes[0] - slopes[1]) / 2 * steps[:, None, :]
-        # A step that clears a needle meets no slope, but it does fall a long way.
-        falls = 2 * heights[:, None] - xp.sum(values.reshape(2, count, dimension), axis=0)
-        curvatures = xp.maximum(xp.einsum("kii->ki", hessians), falls)
-        factors = xp.where((curvatures > 0) & (curvatures < xp.inf), _STEP * curvatures**-0.5, 0.1)
-        outside = xp.sum(~xp.isfinite(values).reshape(2, count, dimension), axis=0)
-        is_cut = state.is_cut | (xp.max(outside, axis=1) == 1)
-        next_steps = xp.minimum(steps * factors, widths)
-        return _Measurement(state.number + 1, steps, hessians, next_steps, is_cut)
+    The last `num_picked` climbs began at the best of so many points that they say only that a peak
+    is there, and so they count once.
+    """
 
-    def unsettled(state: _Measurement) -> Any:
-        overshot = xp.any((state.next_steps < state.steps / 3) & is_owned[:, None])
-        return (state.number < 2) | ((state.number < _MOST_PASSES) & overshot)
+    def measure(state: _Measurement) -> _Measurement:
+        return _measured(state, *evaluate_rows(target, state.asked, True, state.is_wanted), extent)
 
-    is_owned = xp.any(owners == xp.arange(count)[:, None], axis=1)
-    steps = 0.1 * scales + 0 * points
-    first = _Measurement(
-        xp.int32(0), steps, points[:, :, None] * identity, steps, is_owned & ~is_owned
+    state = loops.repeat_while(lambda x: x.goes_on, measure, _distinct_ends(climbs, scales, most))
+    return _shaped(state, scales, extent, num_picked)
+
+
+@lightly_compiled(static_argnames="most")
+def _distinct_ends(climbs: Climbs, scales: Array, most: int) -> _Measurement:
+    """Take the climbs that ended highest and apart, and say which each climb ended beside."""
+    places = climbs.ends.points / scales
+
+    def left(owners: Array) -> Array:
+        return climbs.arrived & (owners < 0)
+
+    def add_leader(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, leaders, owners = state
+        leader = jnp.argmax(jnp.where(left(owners), climbs.ends.log_densities, -np.inf))
+        near = left(owners) & (jnp.max(jnp.abs(places - places[leader]), axis=1) < _SAME_PLACE)
+        leaders = jnp.where(np.arange(most) == count, leader.astype(np.int32), leaders)
+        return count + 1, leaders, jnp.where(near, count, owners)
+
+    first = jnp.int32(0), jnp.zeros(most, np.int32), jnp.full(len(places), -1, np.int32)
+    _, leaders, owners = jax.lax.while_loop(
+        lambda state: (state[0] < most) & jnp.any(left(state[2])), add_leader, first
     )
-    num_passes, steps, hessians, _, is_cut = loops.repeat_while(unsettled, measured, first)
+    tops = Sample(*(values[leaders] for values in climbs.ends))
+    steps, yes = jnp.broadcast_to(0.1 * scales, tops.points.shape), jnp.bool_(True)
+    hessians, is_cut = jnp.zeros((*steps.shape, len(scales)), steps.dtype), jnp.zeros(most, bool)
+    parts = tops, owners, jnp.int32(0), steps, hessians, steps, is_cut
+    return _Measurement(yes, steps, yes, *parts).asking()
+
+
+@lightly_compiled
+def _measured(state: _Measurement, values: Array, slopes: Array, extent: Extent) -> _Measurement:
+    steps, is_owned, number = state.next_steps, state.is_owned[:, None], state.number + 1
+    values, slopes = values.reshape(2, *steps.shape), slopes.reshape(2, *state.hessians.shape)
+    hessians = (slopes[0] - slopes[1]) / 2 * steps[:, None, :]
+    # A step that clears a needle meets no slope, but it does fall a long way.
+    falls = 2 * state.tops.log_densities[:, None] - jnp.sum(values, axis=0)
+    curvatures = jnp.maximum(jnp.diagonal(hessians, axis1=1, axis2=2), falls)
+    factors = jnp.where((curvatures > 0) & (curvatures < jnp.inf), _STEP * curvatures**-0.5, 0.1)
+    next_steps = jnp.where(is_owned, jnp.minimum(steps * factors, extent.widths), steps)
+    outside = jnp.sum(~jnp.isfinite(values), axis=0)
+    return state._replace(
+        goes_on=(number < 2) | ((number < _MOST_PASSES) & jnp.any(next_steps < steps / 3)),
+        number=number,
+        steps=steps,
+        hessians=jnp.where(is_owned[..., None], hessians, jnp.nan),
+        next_steps=next_steps,
+        is_cut=state.is_cut | (state.is_owned & (jnp.max(outside, axis=1) == 1)),
+    ).asking()
+
+
+@lightly_compiled(static_argnames="num_picked")
+def _shaped(state: _Measurement, scales: Array, extent: Extent, num_picked: int) -> Peaks:
+    (points, heights, gradients), (centre, spread, widths) = state.tops, extent
+    count, dimension = points.shape
+    identity = jnp.eye(dimension, dtype=points.dtype)
     # Climbs stall along an edge of the support, where no shape can be measured. Far from the
     # draws they stand for one mode, as wide as the draws' own.
-    is_cut &= xp.max(xp.abs(points - centre) / spread, axis=1) > FAR_FROM_THE_DRAWS
-    steps = xp.where(is_cut[:, None], scales, steps)
-    hessians = xp.where(is_cut[:, None, None], identity, hessians)
-    gradients = xp.where(is_cut[:, None], 0, gradients)
+    is_far = jnp.max(jnp.abs(points - centre) / spread, axis=1) > FAR_FROM_THE_DRAWS
+    is_cut = state.is_cut & is_far
+    steps = jnp.where(is_cut[:, None], scales, state.steps)
+    hessians = jnp.where(is_cut[:, None, None], identity, state.hessians)
+    gradients = jnp.where(is_cut[:, None], 0, gradients)
     hessians = hessians + (steps / widths)[:, :, None] ** 2 * identity
-    usable = xp.all(xp.abs(hessians) < _STEEPEST, axis=(1, 2))
-    hessians = xp.where(usable[:, None, None], (hessians + hessians.swapaxes(1, 2)) / 2, identity)
-    eigh = xp.linalg.eigh
-    values, vectors = eigh(hessians) if xp is np else map_factorisations(eigh, hessians)
+    usable = jnp.all(jnp.abs(hessians) < _STEEPEST, axis=(1, 2))
+    hessians = jnp.where(usable[:, None, None], (hessians + hessians.swapaxes(1, 2)) / 2, identity)
+    values, vectors = map_factorisations(jnp.linalg.eigh, hessians)
     usable &= values[:, 0] > -0.02 * _STEP**2
-    roots = xp.sqrt(xp.abs(values) + xp.finfo(points.dtype).eps)
+    roots = jnp.sqrt(jnp.abs(values) + jnp.finfo(points.dtype).eps)
     whitenings = vectors * roots[:, None, :] / steps[:, :, None]
     colourings = vectors.swapaxes(1, 2) / roots[:, :, None] * steps[:, None, :]
-    usable &= xp.sum(xp.einsum("kij,kj->ki", colourings, gradients) ** 2, axis=1) < _MOST_PROMISE
-    usable &= is_owned
-    volumes = xp.sum(xp.log(steps / roots), axis=1) + dimension * math.log(2 * math.pi) / 2
-    peaks = Peaks(
-        points,
-        heights,
-        whitenings,
-        colourings,
-        heights + volumes,
-        owners,
-        2 * num_passes * points.size,
-    )
+    usable &= jnp.sum(jnp.einsum("kij,kj->ki", colourings, gradients) ** 2, axis=1) < _MOST_PROMISE
+    masses = heights + jnp.sum(jnp.log(steps / roots), 1) + dimension * math.log(2 * math.pi) / 2
+    cost = state.number * jnp.sum(state.is_wanted, dtype=np.int32)
+    peaks = Peaks(points, heights, whitenings, colourings, masses, state.owners, cost)
 
     # Climbs end anywhere along a level ridge, whose shape is then wider than the draws are.
-    is_ridge = xp.any(xp.sum((colourings / spread) ** 2, axis=1) > _WIDEST_PEAK**2, axis=1) & usable
-    is_level = xp.abs(heights[:, None] - heights) < _SAME_HEIGHT
+    is_ridge = jnp.any(jnp.sum((colourings / spread) ** 2, 1) > _WIDEST_PEAK**2, axis=1) & usable
+    is_level = jnp.abs(heights[:, None] - heights) < _SAME_HEIGHT
     same = (peaks.squared_distances(points) < _SAME_PEAK**2) & usable[:, None]
     same |= is_level & is_ridge & is_ridge[:, None]
     same |= is_cut & (is_cut & usable)[:, None]
-    leaders = xp.where(xp.any(same, axis=0), xp.argmax(same, axis=0), -1)
+    leaders = jnp.where(jnp.any(same, axis=0), jnp.argmax(same, axis=0), -1)
+    owners = jnp.where(state.owners >= 0, leaders[state.owners], -1)
+    ordinary, picked = jnp.split(owners, [len(owners) - num_picked])
+    is_repeat = jnp.any(jnp.tril(picked[:, None] == owners, len(ordinary) - 1), axis=1)
     return peaks._replace(
-        log_masses=xp.where(leaders == xp.arange(count), peaks.log_masses, -xp.inf),
-        owners=xp.where(owners >= 0, leaders[owners], -1),
+        log_masses=jnp.where(leaders == jnp.arange(count), masses, -jnp.inf),
+        owners=jnp.concatenate([ordinary, jnp.where(is_repeat, -1, picked)]),
     )

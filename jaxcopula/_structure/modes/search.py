@@ -1,24 +1,28 @@
 """One search for the peaks of a density, from its draws and from far beyond them."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcopula._model.target import Target, evaluate_rows
-from jaxcopula._runtime import loops
+from jaxcopula._runtime.numerics import order
+from jaxcopula._runtime.numerics.chains import evenly_spread
 from jaxcopula._runtime.random import normals
+from jaxcopula._runtime.staging import lightly_compiled
 from jaxcopula._structure.differences import Differenced
 from jaxcopula._structure.modes import starts
-from jaxcopula._structure.modes.climb import Climbs, Metric, climb
-from jaxcopula._structure.modes.peaks import Peaks, find_peaks
+from jaxcopula._structure.modes.ascent import Ascent, Climbs, Metric, ascend
+from jaxcopula._structure.modes.peaks import Extent, Peaks, find_peaks
 from jaxcopula._structure.probe import Sample
 
 MAX_SHAPED_DIMENSION = 256  # beyond this a peak's Hessian, or a mixture, costs too much
 _FEWEST_STARTS, _MOST_START_ELEMENTS = 64, 2**16
 _MOST_BETWEEN, _MOST_BETWEEN_ELEMENTS = 2**16, 2**20
 _MAX_STEPS = 120
+_SORTED_ELEMENTS = 2**16
 _SMALL_BATCH_DIMENSION = 2000
 
 
@@ -51,123 +55,145 @@ class Effort(NamedTuple):
     def between_peaks(self, dimension: int) -> "Effort":
         """Return a last look, for a narrow peak among wide ones, which few climbs would reach."""
         count = min(_MOST_BETWEEN, _MOST_BETWEEN_ELEMENTS // dimension)
+        count -= count % starts.BETWEEN_AT_ONCE
         return Effort(_FEWEST_STARTS, 8 * _FEWEST_STARTS, _MAX_STEPS, self.most_peaks, count)
 
 
 class Region(NamedTuple):
     """What is known of where to look."""
 
-    from_prior: Any  # rows, or None
-    given: Any  # rows to climb from besides the others, of which there may be none
-    centres: Any  # rows about which distant starts lie, or None for the middle of the draws
+    from_prior: Array | None
+    given: Array  # rows to climb from besides the others, of which there may be none
     peaks: Peaks | None = None  # of the search before
 
 
 class Search(NamedTuple):
     climbs: Climbs
-    reached: Any  # the ends of the climbs, before they were gathered
-    from_draws: Any  # (climb,)
-    scales: Any
+    reached: Array  # the ends of the climbs, before they were gathered
+    from_draws: np.ndarray  # (climb,)
+    scales: Array
     peaks: Peaks | None  # None if there are too many parameters to shape them
-    num_evaluations: Any
-    num_gradients: Any
+    num_evaluations: Array
+    num_gradients: Array
 
 
-@np.errstate(all="ignore")
+class _Scouting(NamedTuple):
+    """The points that say where to start."""
+
+    sloped: Array  # draws to climb from, draws that give the metric, and some of the pool
+    distant: Array
+    pool: Array
+    given: Array
+    extent: Extent
+
+
 def search(
     key: Array,
     target: Target,
-    chains: Any,
+    chains: Array,
     region: Region,
     effort: Effort,
-    gather: Callable[[Any], Any] | None = None,
+    gather: Callable[[Array], Array] | None = None,
     has_gradient: bool = True,
 ) -> Search:
     """Climb from many starts, and measure the peaks at which the climbs end.
 
     `gather` sends points to the copy of their mode that is kept, if the density has symmetries.
     """
-    xp, share = loops.arrays_for((key, target, chains, region)), effort.num_starts // 8
-    rows = xp.asarray(chains).reshape(-1, chains.shape[-1])
-    count, dimension = rows.shape
-
-    thinned = rows[:: max(1, count // 256)]
-    centre = xp.median(thinned, axis=0)
-    spread = xp.std(thinned - centre, axis=0)
-    target = target if has_gradient else Differenced(target, spread)
-
-    def evaluated(points: Any) -> Sample:
-        return Sample(points, *evaluate_rows(target, points, True))
-
-    near = evaluated(rows[(np.arange(share) + 1) * count // share - 1])
-    scales = _scales(spread, near.gradients)
-
-    size = max(effort.num_screened, effort.num_starts)
-    number = effort.num_starts + effort.num_between
-    noise = xp.asarray(normals(key, number, (size, dimension + 1), rows.dtype))
-    pool = distant = starts.around(
-        noise, centre[None] if region.centres is None else region.centres, spread
-    )
-    if region.from_prior is not None:
-        pool = _like(region.from_prior, noise, distant)
-    chosen, num_sloped = [near.points, distant[-share:]], 0
+    scouting = _scouting(key, chains, region, effort)
+    target = target if has_gradient else Differenced(target, scouting.extent.spread)
+    sloped = Sample(scouting.sloped, *evaluate_rows(target, scouting.sloped, True))
+    heights, between, share = np.zeros(0), None, effort.num_starts // 8
     if effort.num_screened:
-        best, num_sloped = xp.argmax(near.log_densities), len(pool) // 4
-        anchor = Sample(*(values[best] for values in near))
-        chosen.append(starts.along_lines(target, anchor.points, spread, pool, 2 * share))
-        chosen.append(starts.highest(target, pool[2 * share :], share))
-        chosen.append(starts.least_concave(anchor, evaluated(pool[-num_sloped:]), share))
-    chosen.append(pool[: effort.num_starts - share * (6 if effort.num_screened else 2)])
-    chosen.append(xp.asarray(region.given, rows.dtype))
-    num_ordinary = sum(map(len, chosen))
+        heights = evaluate_rows(target, _screened(scouting.pool, sloped, share), False)[0]
     if effort.num_between and region.peaks is not None:
-        chosen.append(starts.unexplained(key, target, region.peaks, effort.num_between, 2 * share))
-    points = xp.concatenate(chosen)
-
-    metric, num_probed = Metric(scales), 0
-    if effort.most_peaks and effort.num_starts >= _FEWEST_STARTS and count >= 4 * dimension:
-        num_probed = min(4 * dimension + 16, count)
-        probed = evaluated(rows[np.arange(num_probed) * count // num_probed])
-        metric = Metric.suited_to(scales, probed)
-    climbs = climb(evaluated, points, metric, effort.max_steps)
-    cost = share + num_sloped + num_probed + len(points) * (climbs.num_steps + (gather is not None))
-    reached = climbs.ends.points
+        between = starts.unexplained(key, target, region.peaks, effort.num_between, 2 * share)
+    first = _begin(scouting, sloped, heights, between, effort)
+    climbs = ascend(target, first)
+    reached, scales, peaks = climbs.ends.points, first.metric.scales, None
     if gather is not None:
-        climbs = climbs._replace(ends=evaluated(gather(climbs.ends.points)))
-    from_draws = np.arange(len(points)) < share
-    peaks, screened = None, effort.num_between
-    if effort.num_screened:
-        screened += starts.on_lines(*pool.shape) + len(pool) - 2 * share
+        ends = gather(reached)
+        climbs = climbs._replace(ends=Sample(ends, *evaluate_rows(target, ends, True)))
+    cost = len(sloped.points) + len(reached) * (climbs.num_steps + (gather is not None))
     if effort.most_peaks:
-        widths = 10 * xp.maximum(spread, xp.median(xp.abs(pool[:512] - centre), axis=0))
-        peaks = find_peaks(evaluated, climbs, scales, centre, spread, widths, effort.most_peaks)
+        num_picked = 0 if between is None else len(between)
+        peaks = find_peaks(target, climbs, scales, scouting.extent, effort.most_peaks, num_picked)
         cost += peaks.num_gradients
-        peaks = _counted_once(peaks, num_ordinary)
-    evaluations = screened + cost * (1 if has_gradient else dimension + 1)
-    return Search(climbs, reached, from_draws, scales, peaks, evaluations, cost * has_gradient)
+    price = 1 if has_gradient else chains.shape[-1] + 1
+    evaluations = len(heights) + effort.num_between + price * cost
+    from_draws = np.arange(len(reached)) < share
+    return Search(climbs, reached, from_draws, scales, peaks, evaluations, cost * int(has_gradient))
 
 
-def _counted_once(peaks: Peaks, num_ordinary: int) -> Peaks:
-    """The later starts were picked from so many points that they say only that a peak is there."""
-    xp = loops.arrays_for(peaks)
-    ordinary, picked = xp.split(peaks.owners, [num_ordinary])
-    is_repeat = xp.any(xp.tril(picked[:, None] == peaks.owners, num_ordinary - 1), axis=1)
-    return peaks._replace(owners=xp.concatenate([ordinary, xp.where(is_repeat, -1, picked)]))
+@lightly_compiled(static_argnames="effort")
+def _scouting(key: Array, chains: Array, region: Region, effort: Effort) -> _Scouting:
+    rows, share = chains.reshape(-1, chains.shape[-1]), effort.num_starts // 8
+    count, dimension = rows.shape
+    centre = _middle(rows)
+    spread = jnp.std(rows[:: max(1, count // 256)] - centre, axis=0)
+    centres, given = centre[None], [region.given.astype(rows.dtype)] * 2
+    if (peaks := region.peaks) is not None:
+        # A peak's count of climbs must show whether it has been reached once, or more often.
+        given += [jnp.where((peaks.hits >= x)[:, None], peaks.points, rows[:1]) for x in (1, 2)]
+        turns = np.arange(effort.most_peaks) % jnp.maximum(jnp.sum(peaks.is_heavy), 1)
+        centres = peaks.points[jnp.argsort(~peaks.is_heavy, stable=True)[turns]]
+
+    shape = max(effort.num_screened, effort.num_starts), dimension + 1
+    noise = normals(key, effort.num_starts + effort.num_between, shape, rows.dtype)
+    pool = distant = starts.around(noise, centres, spread)
+    if region.from_prior is not None:
+        pool = starts.like(region.from_prior, noise, distant[0])
+    sloped = [rows[(np.arange(share) + 1) * count // share - 1]]
+    if effort.most_peaks and effort.num_starts >= _FEWEST_STARTS and count >= 4 * dimension:
+        sloped.append(evenly_spread(rows, 4 * dimension + 16))
+    sloped.append(pool[len(pool) - effort.num_screened // 4 :])
+    widths = 10 * jnp.maximum(spread, _middle(jnp.abs(pool - centre))) if effort.most_peaks else 0
+    extent = Extent(centre, spread, widths)
+    return _Scouting(jnp.concatenate(sloped), distant[-share:], pool, jnp.vstack(given), extent)
 
 
-def _like(rows: Any, noise: Any, fallback: Any) -> Any:
-    """Return these rows, and as many more as the noise has, each between two of their values."""
-    xp = loops.arrays_for((rows, noise))
-    rows = xp.where(xp.isfinite(rows), rows, fallback[0])[: len(noise)]
-    ordered, uniforms = xp.sort(rows, axis=0), 1 / (1 + xp.exp(-1.7 * noise[len(rows) :, 1:]))
-    places = uniforms * (len(rows) - 1)
-    below = xp.minimum(places.astype(np.int32), len(rows) - 2)
-    low, high = (xp.take_along_axis(ordered, below + x, axis=0) for x in (0, 1))
-    return xp.concatenate([rows, low + (places - below.astype(rows.dtype)) * (high - low)])
+@lightly_compiled(static_argnames="share")
+def _screened(pool: Array, sloped: Sample, share: int) -> Array:
+    lines = starts.Lines.through(_anchor(sloped, share).points, pool)
+    return jnp.concatenate([lines.points, pool[2 * share :]])
 
 
-def _scales(spread: Any, gradients: Any) -> Any:
+@lightly_compiled(static_argnames="effort")
+def _begin(
+    scouting: _Scouting, sloped: Sample, heights: Array, between: Array | None, effort: Effort
+) -> Ascent:
+    share, pool, spread = effort.num_starts // 8, scouting.pool, scouting.extent.spread
+    edge = len(sloped.points) - effort.num_screened // 4
+    near, probed, screened = (
+        Sample(*(x[rows] for x in sloped)) for rows in np.s_[:share, share:edge, edge:]
+    )
+    chosen = [near.points, scouting.distant]
+    if effort.num_screened:
+        anchor = _anchor(sloped, share)
+        lines = starts.Lines.through(anchor.points, pool)
+        on_lines, in_pool = jnp.split(heights, [lines.values.size])
+        chosen.append(lines.other_tops(on_lines, spread, pool[-2 * share :]))
+        chosen.append(starts.highest(pool[2 * share :], in_pool, share))
+        chosen.append(starts.least_concave(anchor, screened, share))
+    chosen += [pool[: effort.num_starts - sum(map(len, chosen))], scouting.given]
+    scales = _scales(spread, near.gradients)
+    metric = Metric.suited_to(scales, probed) if len(probed.points) else Metric(scales)
+    points = jnp.concatenate(chosen if between is None else [*chosen, between])
+    return Ascent.begin(points, metric, effort.max_steps)
+
+
+def _anchor(sloped: Sample, share: int) -> Sample:
+    best = jnp.argmax(sloped.log_densities[:share])
+    return Sample(*(values[best] for values in sloped))
+
+
+def _middle(rows: Array) -> Array:
+    """Return the medians of some of the rows, since sorting is slow."""
+    count = int(np.clip(_SORTED_ELEMENTS // rows.shape[1], 17, 257))
+    return order.quantile(jnp.sort(evenly_spread(rows, count).T), 0.5)
+
+
+def _scales(spread: Array, gradients: Array) -> Array:
     """Lie between the marginal deviation and the conditional one, which no other mode inflates."""
-    xp = loops.arrays_for(gradients)
-    conditional = 0.8 / xp.mean(xp.where(xp.isfinite(gradients), xp.abs(gradients), 0), axis=0)
-    return xp.fmin(spread, xp.fmin(xp.sqrt(spread * conditional), 4 * conditional))
+    conditional = 0.8 / jnp.mean(jnp.where(jnp.isfinite(gradients), jnp.abs(gradients), 0), axis=0)
+    return jnp.fmin(spread, jnp.fmin(jnp.sqrt(spread * conditional), 4 * conditional))

@@ -4,12 +4,16 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy import special
 
 from jaxcopula._model.target import Target, evaluate_rows
 from jaxcopula._runtime import loops
 from jaxcopula._runtime.checks import Check
+from jaxcopula._runtime.staging import lightly_compiled
 from jaxcopula._structure.modes.peaks import FAR_FROM_THE_DRAWS, Peaks
 from jaxcopula._structure.modes.search import Search
 
@@ -18,7 +22,7 @@ _FEWEST_VISITS = 0.1  # as a share of those that a peak's mass calls for
 _FEWEST_RETURNS = 0.25  # likewise, for draws to vouch for peaks that the search hardly reaches
 _MOST_SURPRISE = 2.0  # in log f - log q - log Z, at a peak that the fit already covers
 _LEVEL_GROUND = 0.05  # the largest gradient at a true peak, in the draws' deviations
-_ROWS_COMPARED = 4096
+_ROWS_COMPARED = 2048
 _DEEPEST_RIVAL = 12.0  # nats of mass below the heaviest peak
 _DEEPEST_COUNTED = 100.0  # far below, climbs stall on rounding
 _FEWEST_IF_RUGGED = 3
@@ -31,7 +35,7 @@ UNFINISHED_SEARCH = Check(
     "the prior, or pass a grid over the parameter that has many peaks as starts.",
 )
 
-LogRatio = Callable[[Any], Any]  # points -> log f - log q - log Z
+LogRatio = Callable[[Array], Array]  # points -> log f - log q - log Z
 
 
 class Completeness(NamedTuple):
@@ -42,33 +46,42 @@ class Completeness(NamedTuple):
     share_seen_once: Any  # of the evidence, in such peaks that the draws do not make up for
 
 
-def thinned_rows(chains: Any) -> Any:
-    rows = loops.arrays_for(chains).asarray(chains).reshape(-1, chains.shape[-1])
-    return rows[:: max(1, len(rows) // _ROWS_COMPARED)]
+class Unvisited(NamedTuple):
+    """The peaks that the draws and their fit both lack. One of unknown shape counts as all mass."""
+
+    share: Array  # of the evidence
+    point: Array  # of the largest
 
 
-@np.errstate(all="ignore")
 def unvisited_modes(
-    target: Target, found: Search, rows: Any, log_evidence: Any, surprise: LogRatio
-) -> tuple[Any, Any]:
-    """Return the mass of the peaks that the draws and their fit both lack, and the largest.
-
-    The mass is a share of the evidence. A peak whose shape is unknown counts as all of it.
-    """
-    xp = loops.arrays_for((found, rows, log_evidence))
-    if found.peaks is None:
-        points, ranks, is_new = *found.climbs.ends[:2], _rival_heights(found, rows)
-        is_new, shares = is_new & _has_mass(target, found, rows, is_new), xp.zeros_like(ranks)
-    else:
+    target: Target, found: Search, chains: Array, log_evidence: Array, surprise: LogRatio
+) -> Unvisited:
+    if found.peaks is not None:
         points, ranks = found.peaks.points, found.peaks.log_masses
-        shares = ranks - log_evidence
-        visits = xp.mean(_is_within(found.peaks, rows), axis=1)
-        is_new = (shares > LEAST_LOG_SHARE) & ~_is_reached_from_draws(found)
-        is_new &= visits < _FEWEST_VISITS * xp.exp(xp.minimum(shares, 0))
-    if xp is not np or is_new.any():
-        is_new &= ~(surprise(points) < _MOST_SURPRISE)
-    mass = xp.sum(xp.where(is_new, xp.exp(xp.minimum(shares, 0)), 0))
-    return mass, points[xp.argmax(xp.where(is_new, ranks, -np.inf))]
+        is_new, shares = _new_peaks(found, chains, log_evidence)
+    else:
+        points, ranks = found.climbs.ends[:2]
+        rivals = _rival_heights(found, chains)
+        is_new, shares = _weighed_rivals(target, rivals), np.ones(len(points), points.dtype)
+    is_new = loops.either(
+        is_new.any(), lambda: is_new & ~(surprise(points) < _MOST_SURPRISE), lambda: is_new
+    )
+    return _largest(is_new, shares, points, ranks)
+
+
+@lightly_compiled
+def _new_peaks(found: Search, chains: Array, log_evidence: Array) -> tuple[Array, Array]:
+    assert found.peaks is not None
+    log_shares = found.peaks.log_masses - log_evidence
+    shares = jnp.exp(jnp.minimum(log_shares, 0))
+    is_new = (log_shares > LEAST_LOG_SHARE) & ~_is_reached_from_draws(found)
+    return is_new & (_visits(found.peaks, chains) < _FEWEST_VISITS * shares), shares
+
+
+@lightly_compiled
+def _largest(is_new: Array, shares: Array, points: Array, ranks: Array) -> Unvisited:
+    largest = jnp.argmax(jnp.where(is_new, ranks, -np.inf))
+    return Unvisited(jnp.sum(jnp.where(is_new, shares, 0)), points[largest])
 
 
 def num_modes(found: Search) -> int:
@@ -76,40 +89,58 @@ def num_modes(found: Search) -> int:
 
 
 @np.errstate(all="ignore")
-def has_several_modes(found: Search) -> Any:
+def has_several_modes(found: Search) -> bool:
     """Say whether the draws climb to more than one peak, or more than one has mass."""
     if found.peaks is None:
         return False
+    found = jax.device_get(found)
     masses = found.peaks.log_masses
     heavy = masses - masses.max() > LEAST_LOG_SHARE
-    return (_is_reached_from_draws(found).sum() > 1) | (heavy.sum() > 1)
+    return bool(_is_reached_from_draws(found).sum() > 1 or heavy.sum() > 1)
 
 
-@np.errstate(all="ignore")
-def completeness(
-    peaks: Peaks, most_peaks: int, rows: Any, log_evidence: Any = -np.inf
-) -> Completeness:
-    xp = loops.arrays_for((peaks, rows))
-    once, within = (peaks.hits == 1) & xp.isfinite(peaks.log_masses), _is_within(peaks, rows)
-    top = xp.nan_to_num(xp.max(peaks.log_masses))
-    masses = xp.exp(peaks.log_masses - top)
-    visits = xp.mean(within, axis=1) * xp.isfinite(peaks.log_masses)
+@lightly_compiled
+def completeness(peaks: Peaks, chains: Array, log_evidence: Array) -> Completeness:
+    once = (peaks.hits == 1) & jnp.isfinite(peaks.log_masses)
+    top = jnp.nan_to_num(jnp.max(peaks.log_masses))
+    masses = jnp.exp(peaks.log_masses - top)
+    visits = _visits(peaks, chains) * jnp.isfinite(peaks.log_masses)
     unknown = once & (visits == 0) & (peaks.log_masses > top - _DEEPEST_COUNTED)
     # Along a curved ridge Laplace's masses overlap, and those that are visited exceed the whole.
-    shares = masses / xp.maximum(xp.exp(log_evidence - top), xp.sum(masses * (visits > 0)))
+    shares = masses / jnp.maximum(jnp.exp(log_evidence - top), jnp.sum(masses * (visits > 0)))
     # Their straight ellipsoids also hold few of its draws, so visits count in proportion.
-    visits *= xp.maximum(xp.sum(shares * (visits > 0)) / xp.maximum(xp.sum(visits), 1e-30), 1)
-    rival = xp.any(unknown & (peaks.log_masses > top - _DEEPEST_RIVAL))
+    visits *= jnp.maximum(jnp.sum(shares * (visits > 0)) / jnp.maximum(jnp.sum(visits), 1e-30), 1)
+    rival = jnp.any(unknown & (peaks.log_masses > top - _DEEPEST_RIVAL))
     return Completeness(
-        rival | (xp.sum(unknown) >= _FEWEST_IF_RUGGED),
-        xp.sum(unknown) >= max(most_peaks // 2, _FEWEST_IF_RUGGED),
-        xp.sum(once * shares) - xp.sum(once * visits) / _FEWEST_RETURNS,
+        rival | (jnp.sum(unknown) >= _FEWEST_IF_RUGGED),
+        jnp.sum(unknown) >= max(len(peaks.points) // 2, _FEWEST_IF_RUGGED),
+        jnp.sum(once * shares) - jnp.sum(once * visits) / _FEWEST_RETURNS,
     )
 
 
-def _is_within(peaks: Peaks, rows: Any) -> Any:
-    """Say, by (peak, row), whether the row lies where the peak has 99% of its mass."""
-    return peaks.squared_distances(rows) < float(special.chdtri(rows.shape[1], 0.01))
+def is_incomplete(peaks: Peaks, chains: Array) -> bool:
+    """Say whether a wider search is likely to find more."""
+    return bool(completeness(peaks, chains, jax.device_put(np.array(-np.inf, chains.dtype))).search_on)
+
+
+def _visits(peaks: Peaks, chains: Array) -> Array:
+    """Return the share of the draws that lie where each peak has 99% of its mass."""
+    rows = _compared(chains)
+    limit, has_mass = float(special.chdtri(rows.shape[1], 0.01)), jnp.isfinite(peaks.log_masses)
+
+    def share(point: Array, whitening: Array) -> Array:
+        is_within = jnp.sum(((rows - point) @ whitening) ** 2, axis=1) < limit
+        return jnp.mean(is_within, dtype=rows.dtype)
+
+    def if_needed(peak: tuple[Array, ...]) -> Array:
+        return jax.lax.cond(peak[0], share, lambda *_: jnp.zeros((), rows.dtype), *peak[1:])
+
+    return jax.lax.map(if_needed, (has_mass, peaks.points, peaks.whitenings))
+
+
+def _compared(chains: Array) -> Array:
+    rows = chains.reshape(-1, chains.shape[-1])
+    return rows[:: max(1, len(rows) // _ROWS_COMPARED)]
 
 
 def _is_reached_from_draws(found: Search) -> Any:
@@ -118,36 +149,48 @@ def _is_reached_from_draws(found: Search) -> Any:
     return (owned & found.from_draws).any(axis=1)
 
 
-def _rival_heights(found: Search, rows: Any) -> Any:
-    """For peaks of unknown shape, say which lie outside the draws and are as high as theirs."""
-    xp, (points, heights, gradients) = loops.arrays_for((found, rows)), found.climbs.ends
-    centre, spread = xp.mean(rows, axis=0), xp.std(rows, axis=0)
-    is_new = xp.max(xp.abs(gradients * spread), axis=1) < _LEVEL_GROUND
-    for known in (centre, *points[np.flatnonzero(found.from_draws)[:8]]):
-        is_new &= xp.max(xp.abs(points - known) / spread, axis=1) > FAR_FROM_THE_DRAWS
-    return is_new & (
-        heights - xp.max(xp.where(found.from_draws, heights, -np.inf)) > LEAST_LOG_SHARE
-    )
+class _Rivals(NamedTuple):
+    """Ends of climbs that lie outside the draws and are as high as theirs."""
+
+    is_rival: Array
+    chosen: Array  # the highest
+    moves: Array
+    asked: Array  # around those, and around some draws
+    spread: Array
 
 
-def _has_mass(target: Target, found: Search, rows: Any, is_rival: Any) -> Any:
-    """Weigh the highest rivals roughly, beside some draws: the top of a funnel is high and empty.
-
-    A few random directions give the diagonal of the Hessian, and so a volume.
-    """
-    xp, ends, dimension = loops.arrays_for((found, rows)), found.climbs.ends, rows.shape[1]
-    if xp is np and not is_rival.any():
-        return is_rival
-    chosen = xp.argsort(-xp.where(is_rival, ends.log_densities, -np.inf))[:_NUM_WEIGHED]
-    points = xp.concatenate(
-        [ends.points[chosen], rows[:: len(rows) // _NUM_WEIGHED][:_NUM_WEIGHED]]
-    )
-    signs = np.random.default_rng(0).choice([-1, 1], (_NUM_DIRECTIONS, 1, dimension))
+@lightly_compiled
+def _rival_heights(found: Search, chains: Array) -> _Rivals:
+    rows, (points, heights, gradients) = _compared(chains), found.climbs.ends
+    centre, spread = jnp.mean(rows, axis=0), jnp.std(rows, axis=0)
+    is_new = jnp.max(jnp.abs(gradients * spread), axis=1) < _LEVEL_GROUND
+    known = jnp.vstack([centre, jnp.where(found.from_draws[:8, None], points[:8], centre)])
+    distances = jnp.max(jnp.abs(points - known[:, None]) / spread, axis=2)
+    is_new &= jnp.all(distances > FAR_FROM_THE_DRAWS, axis=0)
+    is_new &= heights - jnp.max(jnp.where(found.from_draws, heights, -np.inf)) > LEAST_LOG_SHARE
+    chosen = jax.lax.top_k(jnp.where(is_new, heights, -np.inf), _NUM_WEIGHED)[1]
+    both = jnp.concatenate([points[chosen], rows[:: len(rows) // _NUM_WEIGHED][:_NUM_WEIGHED]])
+    signs = np.random.default_rng(0).choice([-1, 1], (_NUM_DIRECTIONS, 1, len(centre)))
     moves = 0.1 * found.scales * np.concatenate([0 * signs[:1], signs]).astype(rows.dtype)
-    values, gradients = evaluate_rows(target, (points + moves).reshape(-1, dimension), True)
-    gradients = gradients.reshape(-1, *points.shape)
-    curvatures = xp.mean((gradients[0] - gradients[1:]) / moves[1:], axis=0)
-    widths = xp.minimum(xp.abs(curvatures) ** -0.5, 10 * xp.std(rows, axis=0))
-    rivals, draws = (values[: len(points)] + xp.sum(xp.log(widths), axis=1)).reshape(2, -1)
-    least = xp.mean(draws) + dimension / 2 + LEAST_LOG_SHARE - 2 * xp.std(draws) - dimension**0.5
-    return xp.any((np.arange(len(is_rival)) == chosen[:, None]) & (rivals > least)[:, None], axis=0)
+    return _Rivals(is_new, chosen, moves, (both + moves).reshape(-1, len(centre)), spread)
+
+
+def _weighed_rivals(target: Target, rivals: _Rivals) -> Array:
+    """Weigh the highest roughly, beside some draws: the top of a funnel is high and empty."""
+    return loops.either(
+        rivals.is_rival.any(),
+        lambda: _has_mass(rivals, *evaluate_rows(target, rivals.asked, True)),
+        lambda: rivals.is_rival,
+    )
+
+
+@lightly_compiled
+def _has_mass(rivals: _Rivals, values: Array, gradients: Array) -> Array:
+    """A few random directions give the diagonal of the Hessian, and so a volume."""
+    dimension = len(rivals.spread)
+    gradients = gradients.reshape(-1, 2 * _NUM_WEIGHED, dimension)
+    curvatures = jnp.mean((gradients[0] - gradients[1:]) / rivals.moves[1:], axis=0)
+    widths = jnp.minimum(jnp.abs(curvatures) ** -0.5, 10 * rivals.spread)
+    others, draws = (values[: len(widths)] + jnp.sum(jnp.log(widths), axis=1)).reshape(2, -1)
+    least = jnp.mean(draws) + dimension / 2 + LEAST_LOG_SHARE - 2 * jnp.std(draws) - dimension**0.5
+    return rivals.is_rival & jnp.zeros_like(rivals.is_rival).at[rivals.chosen].set(others > least)

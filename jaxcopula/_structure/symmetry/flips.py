@@ -6,6 +6,7 @@ one, by the signs in which the two differ.
 
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 
 from jaxcopula._structure.modes.search import Search
@@ -19,6 +20,7 @@ _MOST_COPIES = 32
 
 def flips_between_peaks(probe: Probe, found: Search) -> list[Mirror]:
     """Return candidates, from a search of the density with nothing folded."""
+    found = jax.device_get(found)
     ends, heights = found.climbs.ends.points / found.scales, found.climbs.ends.log_densities
     top = ends[np.argmax(np.where(found.climbs.arrived, heights, -np.inf))]
     is_clear = np.abs(top) > _CLEARLY_SIGNED

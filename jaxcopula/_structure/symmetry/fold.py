@@ -13,10 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import special
 
 from jaxcopula._model.coordinates import Coordinates
-from jaxcopula._runtime import loops
 from jaxcopula._runtime.staging import pytree_dataclass
 from jaxcopula._structure.symmetry.moves import entries_of
 
@@ -34,19 +32,17 @@ class Labeller(NamedTuple):
     means: Any  # (slot, feature)
     scales: Any
 
-    def features(self, entries: Any) -> Any:
-        xp = loops.arrays_for((self, entries))
+    def features(self, entries: Array) -> Array:
         values = entries[..., self.columns]
-        values = xp.where(self.unsigned, xp.abs(values), values)
-        positive = xp.maximum(xp.where(self.logged, values, 1), 1e-30)
-        return xp.where(self.logged, xp.log(positive), values)
+        values = jnp.where(self.unsigned, jnp.abs(values), values)
+        positive = jnp.maximum(jnp.where(self.logged, values, 1), 1e-30)
+        return jnp.where(self.logged, jnp.log(positive), values)
 
-    def affinities(self, features: Any) -> Any:
+    def affinities(self, features: Array) -> Array:
         """Return, by (..., component, slot), the log chance that a component belongs in a slot."""
-        xp = loops.arrays_for((self, features))
         standard = (features[..., :, None, :] - self.means) / self.scales
-        scores = -xp.sum(standard**2 / 2 + xp.log(self.scales), axis=-1)
-        return (special if xp is np else jax.nn).log_softmax(scores, axis=-1)
+        scores = -jnp.sum(standard**2 / 2 + jnp.log(self.scales), axis=-1)
+        return jax.nn.log_softmax(scores, axis=-1)
 
     def log_weight(self, entries: Array) -> Array:
         count = len(self.columns)
@@ -54,16 +50,16 @@ class Labeller(NamedTuple):
         left = jnp.where(np.tri(count, dtype=bool), scores, -jnp.inf)
         return jnp.sum(jnp.diagonal(jax.nn.log_softmax(left, axis=0))) + math.lgamma(count + 1)
 
-    def choose(self, features: Any, gumbels: Any) -> Any:
+    def choose(self, features: Array, gumbels: Array) -> Array:
         """Return, by (row, slot), the component that each slot picks."""
-        xp, picks = loops.arrays_for((self, features, gumbels)), []
-        scores = xp.nan_to_num(self.affinities(features), neginf=-1e30)
+        picks = []
+        scores = jnp.nan_to_num(self.affinities(features), neginf=-1e30)
         for slot in range(len(self.columns)):
-            best = xp.max(scores[:, :, slot], axis=1, keepdims=True)  # or rounding hides the noise
-            picks.append(xp.argmax(scores[:, :, slot] - best + gumbels[:, :, slot], axis=1))
+            best = jnp.max(scores[:, :, slot], axis=1, keepdims=True)  # or rounding hides the noise
+            picks.append(jnp.argmax(scores[:, :, slot] - best + gumbels[:, :, slot], axis=1))
             taken = np.arange(len(self.columns)) == picks[-1][:, None]
-            scores = xp.where(taken[..., None], -np.inf, scores)
-        return xp.stack(picks, axis=1)
+            scores = jnp.where(taken[..., None], -np.inf, scores)
+        return jnp.stack(picks, axis=1)
 
 
 @pytree_dataclass

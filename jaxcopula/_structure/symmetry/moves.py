@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxcopula._model.coordinates import Coordinates, entry_names, leaf_names, split_flat
 from jaxcopula._runtime import loops
-from jaxcopula._runtime.staging import compiled, interpretable
+from jaxcopula._runtime.staging import compiled, lightly_compiled
 
 
 class Relabelling(NamedTuple):
@@ -28,15 +28,13 @@ class Relabelling(NamedTuple):
 
     def sources(self, orders: Any, size: int) -> Any:
         """Return where each entry comes from, for each row of (row, label) permutations."""
-        xp = loops.arrays_for(orders)
-        sources = xp.broadcast_to(np.arange(size), (len(orders), size))
+        sources, rows = np.arange(size) + 0 * orders[:, :1], np.arange(len(orders))[:, None]
         for axis in self.axes:
             labels, places = np.full(size, -1), np.zeros(size, int)
             labels[axis], places[axis] = np.indices(axis.shape)
-            moved = xp.where(
-                labels < 0, np.arange(size), xp.asarray(axis)[orders[:, labels], places]
-            )
-            sources = xp.take_along_axis(sources, moved, axis=1)
+            is_new = orders[:, labels, None] == np.arange(len(axis))
+            moved = (is_new * axis[:, places].T).sum(axis=2)
+            sources = sources[rows, moved + (labels < 0) * (np.arange(size) - moved)]
         return sources
 
 
@@ -77,7 +75,7 @@ class Space:
     def entries(self, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The entries, and the log Jacobian."""
         if self._is_plain:
-            return flat, loops.arrays_for(flat).zeros(len(flat), flat.dtype)
+            return flat, np.zeros(len(flat), flat.dtype)
         return loops.in_chunks(_entries, self.coordinates, flat, self._chunk)
 
     def flat(self, entries: np.ndarray, like: np.ndarray) -> np.ndarray:
@@ -97,12 +95,12 @@ def _position(coordinates: Coordinates, flat: Array) -> Any:
     return coordinates.constrain(flat)[0]
 
 
-@interpretable
+@lightly_compiled
 def _entries(coordinates: Coordinates, rows: Array) -> tuple[Array, Array]:
     return jax.vmap(entries_of, (None, 0))(coordinates, rows)
 
 
-@interpretable
+@lightly_compiled
 def _flat(shared: tuple[Coordinates, Array], rows: Array) -> Array:
     coordinates, point = shared
     structure: Any

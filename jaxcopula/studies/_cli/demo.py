@@ -4,12 +4,9 @@ import argparse
 import sys
 
 import jax
-import numpy as np
 
 import jaxcopula as jc
-from jaxcopula._proposals.flow.family import compile_flows_ahead
-from jaxcopula._runtime.staging import interpretable
-from jaxcopula._runtime.threads import side_by_side
+from jaxcopula._runtime.staging import lightly_compiled
 from jaxcopula.studies import birthweight
 
 _MODELS = {
@@ -31,19 +28,18 @@ def run_demo(options: argparse.Namespace) -> None:
     # Models of one size share the compilation of their sampler and of their density.
     size = max(map(len, birthweight.TERMS.values()))
     models = [birthweight.model(name, pad_to=size) for name in _MODELS]
-    compile_flows_ahead(np.empty((1, _NUM_DRAWS, size), models[0].design.dtype))
-    results = side_by_side(_evidence, list(zip(_keys(options.seed), models, strict=True)))
+    results = map(_evidence, _keys(options.seed), models)
     print(jc.compare(dict(zip(_MODELS, results, strict=True))))
 
 
-@interpretable
+@lightly_compiled
 def _keys(seed: int) -> list[list[jax.Array]]:
     keys = (jax.random.fold_in(jax.random.key(seed), number) for number in range(len(_MODELS)))
     return [list(jax.random.split(key)) for key in keys]
 
 
-def _evidence(job: tuple[list[jax.Array], birthweight.Model]) -> jc.Evidence:
-    (sampler_key, evidence_key), model = job
+def _evidence(keys: list[jax.Array], model: birthweight.Model) -> jc.Evidence:
+    sampler_key, evidence_key = keys
     draws = birthweight.sample(sampler_key, _NUM_DRAWS, model, thinning=_THINNING)
     posterior = jc.from_draws(birthweight.log_density, draws, args=(model,))
     return jc.evidence(evidence_key, posterior, progress=False)

@@ -13,7 +13,7 @@ from jaxcopula._model.adapters.sites import SiteTarget
 from jaxcopula._model.target import evaluate, evaluate_with_gradients
 from jaxcopula._runtime.checks import Check, Findings
 from jaxcopula._runtime.jaxprs import Step
-from jaxcopula._runtime.staging import compiled, interpretable, is_concrete, is_eager
+from jaxcopula._runtime.staging import compiled, lightly_compiled, is_concrete, is_eager
 from jaxcopula._runtime.tracing.rewriting import CALLS, as_usual, body_of, run_with
 
 SAME_ARGUMENTS = "Pass the model, model_args and model_kwargs that were given to the sampler."
@@ -76,7 +76,7 @@ def check_last_state(target: SiteTarget, draws: Array, state: Any) -> Findings:
     return _judge(gaps, _MAX_GAP, rounding if recorded.dtype == np.float32 else None)
 
 
-@interpretable
+@lightly_compiled
 def _gaps(log_densities: Array, energy: Array) -> tuple[Array, Array]:
     """Converters differ on the sign of `lp`. The tolerance allows for rounding in a long sum."""
     ours, energy = log_densities.ravel(), energy.ravel().astype(log_densities.dtype)
@@ -94,12 +94,12 @@ def _judge(gaps: Any, tolerance: Any, rounding: Callable[[], tuple[Any, Any]] | 
     return ENERGY_MISMATCH.fires(differs, energy_gap=gap)
 
 
-@interpretable
+@lightly_compiled
 def _spread(values: Array) -> Array:
     return jnp.std(values, axis=-1, where=jnp.isfinite(values))
 
 
-@interpretable
+@lightly_compiled
 def _is_rounding(gaps: Array, errors: Array, tolerance: Array) -> Array:
     """Coarse products could hide a real difference, so they must also match it draw by draw."""
     sizes = _spread(errors)

@@ -35,7 +35,7 @@ from jaxcopula._model.adapters.sites import Sites, caution_scaled
 from jaxcopula._model.observations import summarise
 from jaxcopula._model.transforms import Shape
 from jaxcopula._runtime.checks import Findings
-from jaxcopula._runtime.staging import interpretable, is_concrete
+from jaxcopula._runtime.staging import lightly_compiled, is_concrete
 from jaxcopula._runtime.tracing.frozen import Frozen, freeze
 
 _NUMPYRO = Dialect(
@@ -136,7 +136,7 @@ def _unmasked(value: Any, masks: list[Any]) -> np.ndarray:
     return value[np.all(masks, axis=0)]
 
 
-@interpretable
+@lightly_compiled
 def _evaluate(program: Frozen) -> Any:
     return program(None)
 

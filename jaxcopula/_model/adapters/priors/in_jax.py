@@ -21,7 +21,7 @@ from jaxcopula._model.adapters.priors.verdict import (
 )
 from jaxcopula._model.transforms import Shape
 from jaxcopula._runtime.eager import at_once
-from jaxcopula._runtime.staging import interpretable, is_concrete
+from jaxcopula._runtime.staging import lightly_compiled, is_concrete
 from jaxcopula._runtime.tracing.frozen import Frozen, freeze
 
 
@@ -102,6 +102,6 @@ def _run(program: Frozen, argument: Any) -> Any:
         return jax.device_get(_call(program, argument))
 
 
-@interpretable
+@lightly_compiled
 def _call(program: Frozen, argument: Any) -> Any:
     return program(argument)

@@ -1,0 +1,164 @@
+"""The cheap strategies that come first, before tempering, the flow and annealing.
+
+A few climbs and some weighted points often give an error of 0.03, as a study of many data sets
+needs. For a posterior with one peak, more of those points give the 0.001 of a plain call.
+"""
+
+import math
+from collections.abc import Sequence
+
+from jax import Array
+
+from jaxcopula._model.posterior import Posterior
+from jaxcopula._pipeline.planning.planner import LEAST_IN_A_NECK, Attempt, Planner, require_sampling
+from jaxcopula._pipeline.strategy import Options, Strategy
+from jaxcopula._pipeline.weighing import Rung
+from jaxcopula._proposals.mixture.family import MixtureFamily
+from jaxcopula._runtime.random import folded_in
+from jaxcopula._sampling.bridge.proposals import Proposals
+from jaxcopula._structure.modes.search import Effort
+from jaxcopula._structure.modes.unvisited import has_several_modes, is_incomplete
+
+_FEWEST_TRIALS, _MOST_MISSES = 8, 1 / 8
+_HITS_A_PEAK = 8
+_MOST_UNVISITED = 0.1  # of the evidence; a lighter peak may have no draw among so few
+_MAX_DIMENSION = 64  # beyond which no small mixture comes close
+_EASY_DIMENSION = 6  # up to which latent variables are not worth integrating out
+# Stopping at the first error below the target would favour those that are too small.
+_AIM, _USUAL_TARGET = 0.8, 0.03
+_PLAIN_ERROR, _LOOSEST_PLAIN = 0.002, 0.005  # that a plain call accepts: by default, and if asked
+_LEAN = Rung(
+    num_starts=16,
+    num_peaks=1,
+    block_size=32,
+    num_blocks=4,
+    num_fitting=1,
+    max_rounds=16,
+    num_latent_pairs=2,
+)
+_USUAL = _LEAN._replace(num_starts=48, num_peaks=12, num_blocks=8, num_fitting=3, max_rounds=32)
+_DEAR = _USUAL._replace(
+    num_starts=256, num_peaks=32, num_blocks=32, num_fitting=6, num_latent_pairs=8
+)
+_PRECISE = _USUAL._replace(num_peaks=4, block_size=512, max_rounds=64, goal=_PLAIN_ERROR / 2)
+
+
+def weighed_attempt(planner: Planner) -> Attempt | None:
+    """Return a plain call's first rung, if it is precise and the search finds no other mode."""
+    is_open = planner.can_decide and planner.posterior.draws is None
+    if not is_open or _has_budget(planner.options) or (base := _for_weighing(planner)) is None:
+        return None
+    enough = min(planner.options.target_error or _PLAIN_ERROR, _LOOSEST_PLAIN)
+    rung = _PRECISE._replace(goal=min(_PRECISE.goal, _AIM * enough))
+    strategy = base._replace(rung=rung)
+    if not planner.attempt(strategy).is_sound(enough):  # which saves the search
+        return None
+    attempt = planner.attempt(_with_search(planner, strategy))
+    is_sound = attempt.is_sound(enough) and _has_one_mode(planner, attempt.strategy)
+    return attempt._replace(is_final=True) if is_sound else None
+
+
+def ladder(key: Array, pilots: Sequence[Posterior], options: Options) -> list[Strategy]:
+    """Return the strategies from the first that meets the target on most pilots, if any does."""
+    if _has_budget(options):
+        return []
+    planner = Planner(key, pilots[0], options, for_others=True)
+    planner.drop_noise()
+    rungs = _by_weights(planner) if pilots[0].draws is None else _by_bridges(planner)
+    trials = [
+        Planner(folded_in(key, number), pilots[number % len(pilots)], options)
+        for number in range(max(len(pilots), _FEWEST_TRIALS))
+    ]
+    return next((rungs[x:] for x, rung in enumerate(rungs) if _suits(trials, rung)), [])
+
+
+def _has_budget(options: Options) -> bool:
+    return bool(options.num_proposals or options.max_proposals or options.anneal)
+
+
+def _suits(trials: list[Planner], strategy: Strategy) -> bool:
+    num_missed = 0
+    for trial in trials:
+        if not trial.attempt(strategy).is_sound(strategy.target_error):
+            num_missed += 1
+        elif strategy.rung is not None and _may_miss_a_peak(trial, strategy):
+            return False
+        if num_missed > _MOST_MISSES * len(trials):
+            return False
+    return True
+
+
+def _may_miss_a_peak(trial: Planner, strategy: Strategy) -> bool:
+    """Say whether some peak was seldom reached, or is found only by a plain call's search."""
+    if trial.attempt(strategy).found["fewest_hits"] < _HITS_A_PEAK:
+        return True
+    searching = _with_search(trial, strategy)
+    if strategy.rung is not None and strategy.rung.num_peaks == 1:
+        return not _has_one_mode(trial, searching)
+    return bool(trial.attempt(searching).found.get("unvisited_share", 0) > _MOST_UNVISITED)
+
+
+def _with_search(planner: Planner, strategy: Strategy) -> Strategy:
+    first, wider = planner.efforts
+    effort = (wider or first) if strategy.funnel is None else strategy.funnel.effort
+    return strategy._replace(search=(effort,) * planner.can_climb())
+
+
+def _has_one_mode(planner: Planner, strategy: Strategy) -> bool:
+    seen = planner.survey(strategy)
+    return not any(
+        has_several_modes(found) or (found.peaks and is_incomplete(found.peaks, seen.chains))
+        for found in seen.searches
+    )
+
+
+def _for_weighing(planner: Planner) -> Strategy | None:
+    """Return what the rungs share, or None if there are too many parameters for them."""
+    require_sampling(planner.posterior)
+    base, dimension = planner.blank_strategy(), len(planner.posterior.start)
+    if (suspect := planner.collapsible) is not None:
+        # It pays to integrate latent variables out even if they form no funnel.
+        count = len(suspect.funnel.is_scale)
+        if suspect.is_bottomless or dimension > max(_EASY_DIMENSION, 2 * count):
+            base, dimension = base._replace(funnel=suspect.funnel), count
+    return base if dimension <= _MAX_DIMENSION else None
+
+
+def _by_weights(planner: Planner) -> list[Strategy]:
+    if (base := _for_weighing(planner)) is None:
+        return []
+    target = float(base.target_error)
+    more = math.ceil(max(_USUAL_TARGET / target, 1) ** 2)
+    return [
+        base._replace(
+            rung=rung._replace(max_rounds=more * rung.max_rounds, goal=_AIM * target),
+            num_prior_draws=max(rung.num_starts, 128),
+            target_error=target,
+        )
+        for rung in (_LEAN, _USUAL, _DEAR)
+    ]
+
+
+def _by_bridges(planner: Planner) -> list[Strategy]:
+    """Each does about four times the work of the one below."""
+    suspect, dimension = planner.collapsible, len(planner.posterior.start)
+    base = planner.blank_strategy()._replace(target_error=float(planner.options.target_error))
+    has_neck = suspect is not None and (suspect.is_open or suspect.share_missed > LEAST_IN_A_NECK)
+    if has_neck or dimension > _MAX_DIMENSION:
+        return []
+    base = base._replace(symmetries=planner.symmetries(base))
+    is_easy, target, rungs = dimension <= _EASY_DIMENSION, base.target_error, []
+    for number in range(3):
+        # The variance of a log weight is at best about a third.
+        count = 192 << max(round(math.log2(2**number / 3 / target**2 / 192)), 0) + (not is_easy)
+        starts = 32 * 2**number
+        effort = Effort(starts, 4 * starts, 30 * (1 + number), 4 * 2**number)
+        rung = base._replace(
+            search=(effort,) * planner.can_climb(),
+            family=MixtureFamily(max(4**number * (1 + is_easy) // 2, 1)),
+            proposals=Proposals(count, 4 * count, _AIM * target, worth=2.0),
+            num_audited=max(count // 6, 64),
+            num_prior_draws=64 * 2**number,
+        )
+        rungs.append(rung)
+    return rungs
