@@ -40,7 +40,9 @@ def spots(climbs: Climb) -> Spot:
 def passed(waypoints: Spot, climbs: Climb) -> Spot:
     """A waypoint is where a climb came within a few nats of its height: on a ridge, if any."""
     is_higher = climbs.height > waypoints.height + _WAYPOINT_DEPTH
-    return Spot(*(jax.vmap(jnp.where)(is_higher, *x) for x in zip(spots(climbs), waypoints, strict=True)))
+    return Spot(
+        *(jax.vmap(jnp.where)(is_higher, *x) for x in zip(spots(climbs), waypoints, strict=True))
+    )
 
 
 def landmarks(climbs: Climb, waypoints: Spot) -> tuple[Spot, Array]:

@@ -21,7 +21,7 @@ from jaxcopula._runtime.arguments import require_count
 from jaxcopula._runtime.checks import Check, Findings, Severity, raise_if_unusable
 from jaxcopula._runtime.precision import in_working_dtype, working_dtype
 from jaxcopula._runtime.settings import usual_settings
-from jaxcopula._runtime.staging import compiled, lightly_compiled, is_concrete
+from jaxcopula._runtime.staging import compiled, is_concrete, lightly_compiled
 from jaxcopula._runtime.tracing.frozen import Frozen, freeze
 
 INVALID_START = Check(

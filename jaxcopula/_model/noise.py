@@ -86,7 +86,9 @@ def without_noise(posterior: Posterior) -> Posterior:
 
 
 @np.errstate(all="ignore")
-def roughness(target: Target, rows: np.ndarray, values: np.ndarray, is_wanted: Any = None) -> np.ndarray:
+def roughness(
+    target: Target, rows: np.ndarray, values: np.ndarray, is_wanted: Any = None
+) -> np.ndarray:
     """Return how far each value is from the mean of two neighbours that differ in the last bits."""
     nudges = _NUDGE * np.finfo(rows.dtype).eps * rows
     nearby = [evaluate_rows(target, rows + x, False, is_wanted)[0] for x in (nudges, -nudges)]

@@ -1,6 +1,5 @@
 """What a posterior knows of the space beyond its draws: its prior, and places to look."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,8 +12,8 @@ from jaxcopula._model.arrays import as_position
 from jaxcopula._model.coordinates import Coordinates
 from jaxcopula._runtime import loops
 from jaxcopula._runtime.staging import (
-    lightly_compiled,
     is_eager,
+    lightly_compiled,
     pytree_dataclass,
     static_field,
 )

@@ -5,7 +5,6 @@ of each operation is moved in its last bits, so the runs differ by what such err
 numbers move alike, as they round alike, and so a bias shows as well as noise does.
 """
 
-import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -18,9 +17,9 @@ from jax.extend.core import ClosedJaxpr
 
 from jaxcopula._model.batched_evaluation import log_density
 from jaxcopula._model.target import Target, is_on_host
-from jaxcopula._runtime.numerics.chains import evenly_spread
 from jaxcopula._runtime.batching import LAPACK
 from jaxcopula._runtime.jaxprs import Step, every_step
+from jaxcopula._runtime.numerics.chains import evenly_spread
 from jaxcopula._runtime.precision import is_real
 from jaxcopula._runtime.staging import lightly_compiled
 from jaxcopula._runtime.tracing.rewriting import CALLS, as_usual, body_of, run_with

@@ -15,17 +15,13 @@ from jaxcopula._pipeline.neck import rough_density
 from jaxcopula._pipeline.own_draws import about_own_draws
 from jaxcopula._pipeline.stages import Cost, Stages
 from jaxcopula._pipeline.strategy import Strategy
-from jaxcopula._pipeline.survey import Survey, draw, rows_from_prior, survey
-from jaxcopula._pipeline.weighing import weigh
+from jaxcopula._pipeline.survey import Survey, draw, survey
 from jaxcopula._proposals.family import Evaluated, Family, Fit, evaluate_draws, scored
 from jaxcopula._proposals.flow.family import FlowFamily, is_small
-from jaxcopula._runtime import loops
 from jaxcopula._runtime.checks import Check, Findings, Severity
 from jaxcopula._runtime.random import folded_in
 from jaxcopula._sampling.bridge.verdict import Verdict
 from jaxcopula._sampling.tempering.sampler import Draws
-from jaxcopula._structure.differences import Differenced
-from jaxcopula._structure.funnels.collapsed import robust_spread
 
 NO_GRADIENTS = Check(
     "no_gradients",
@@ -51,6 +47,7 @@ def estimate(key: Array, posterior: Posterior, strategy: Strategy, run: Stages) 
     if not isinstance(posterior.target, WithoutNoise):
         return result
     chains = posterior.draws if result.draws is None else result.draws
+    assert chains is not None
     findings = posterior.target.checked(chains, result.verdict.findings)
     return result._replace(verdict=result.verdict._replace(findings=findings))
 
@@ -61,7 +58,10 @@ def _weighed(key: Array, posterior: Posterior, strategy: Strategy, run: Stages) 
     verdict, draws = seen.weighed[:2]
     findings = posterior.findings | verdict.findings
     findings |= check_modes(posterior, strategy, seen, Draws(seen.chains), None, verdict)
-    std_error, cost = widened(verdict.std_error, findings.values.get("unvisited_share", 0), []), run.cost
+    std_error, cost = (
+        widened(verdict.std_error, findings.values.get("unvisited_share", 0), []),
+        run.cost,
+    )
     if strategy.funnel is not None:
         findings |= strategy.funnel.check(seen.model, seen.chains)
         cost = Cost(*(strategy.funnel.price * spent for spent in cost))

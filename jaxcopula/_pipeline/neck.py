@@ -6,17 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcopula._algorithms.roots import roots
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._pipeline.model import Model
 from jaxcopula._pipeline.stages import Cost
 from jaxcopula._proposals.family import Fit, random_base
 from jaxcopula._proposals.linear import Affine, Dense
 from jaxcopula._proposals.transport import Chain, Step, Transport
-from jaxcopula._algorithms.roots import roots
-from jaxcopula._runtime.numerics.chains import evenly_spread
-from jaxcopula._runtime.staging import lightly_compiled
 from jaxcopula._runtime.checks import Check, Findings, Severity
+from jaxcopula._runtime.numerics.chains import evenly_spread
 from jaxcopula._runtime.random import normals
+from jaxcopula._runtime.staging import lightly_compiled
 from jaxcopula._sampling.bridge.verdict import Verdict
 from jaxcopula._sampling.tempering.smc import NUM_RUNS
 from jaxcopula._structure.funnels.collapsed import Collapsed, collapse
@@ -88,7 +88,11 @@ class Funnel(NamedTuple):
             rows = evenly_spread(posterior.draws, _ROWS_FOR_A_REFERENCE)
         known = self.limits.astype(rows.dtype), self.is_normal
         collapsed, has_one_mode = collapse(posterior.target, self.hierarchy, rows, *known)
-        wide = _widened(key, rows, shared, self.is_scale) if prior_rows is None else prior_rows[:, shared]
+        wide = (
+            _widened(key, rows, shared, self.is_scale)
+            if prior_rows is None
+            else prior_rows[:, shared]
+        )
         return Model(collapsed, None, np.zeros((0, len(shared)), rows.dtype), wide, has_one_mode)
 
     @property
@@ -124,7 +128,10 @@ class Funnel(NamedTuple):
             findings |= _missed(posterior.draws, rows, self.hierarchy.shared, unmixed)
             if DIVERGED_IN_NECK.name in findings.values:
                 findings |= DIVERGED_IN_NECK.fires(findings.values[DIVERGED_IN_NECK.name])
-        total, draws = price * cost.num_evaluations + spent, rows.reshape(NUM_RUNS, -1, rows.shape[1])
+        total, draws = (
+            price * cost.num_evaluations + spent,
+            rows.reshape(NUM_RUNS, -1, rows.shape[1]),
+        )
         whole = verdict.log_evidence + log_ratio, jnp.hypot(verdict.std_error, error), findings
         return Verdict(*whole), rough_density(draws), draws, Cost(total, total)
 

@@ -2,11 +2,10 @@
 
 import functools
 import textwrap
-from types import NoneType
 from collections.abc import Hashable
+from types import NoneType
 
 import jax
-import numpy as np
 
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._pipeline.strategy import Options, Strategy
@@ -113,8 +112,13 @@ def _decisions(strategy: Strategy) -> dict[str, str]:
     if strategy.tempering is not None:
         count = NUM_RUNS * strategy.tempering.sizes.num_particles
         lines["draws"] = f"Make them by tempered SMC, with {count:,} particles."
-    usual = {NoneType: "A mixture of normals.", NormalFamily: "A normal.", FlowFamily: "A copula flow."}
-    lines["proposal"] = usual.get(type(strategy.family)) or strategy.family.description  # type: ignore[union-attr]
+    family = strategy.family
+    usual = {
+        NoneType: "A mixture of normals.",
+        NormalFamily: "A normal.",
+        FlowFamily: "A copula flow.",
+    }
+    lines["proposal"] = usual.get(type(family)) or getattr(family, "description", "")
     count, most, goal = strategy.proposals[:3]
     more = f", and up to {most:,} for an error of {goal:.2g}" if goal and most >= 2 * count else ""
     lines["bridge"] = f"Take {count:,} proposals{more}."

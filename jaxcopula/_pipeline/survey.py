@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcopula._algorithms.frame import Frame
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._model.prior import flat_rows, prior_draws
 from jaxcopula._model.target import Target, evaluate_rows
@@ -13,12 +14,10 @@ from jaxcopula._pipeline.model import Model
 from jaxcopula._pipeline.stages import Stages
 from jaxcopula._pipeline.strategy import Strategy
 from jaxcopula._pipeline.weighing import Weighed
-from jaxcopula._algorithms.frame import Frame
-from jaxcopula._structure.differences import Differenced
 from jaxcopula._runtime.random import folded_in
 from jaxcopula._sampling.tempering.reference import fit_reference, reference_around
-from jaxcopula._sampling.tempering.sampler import Draws
-from jaxcopula._sampling.tempering.sampler import tempered
+from jaxcopula._sampling.tempering.sampler import Draws, tempered
+from jaxcopula._structure.differences import Differenced
 from jaxcopula._structure.modes.search import MAX_SHAPED_DIMENSION, Effort, Region, Search, search
 from jaxcopula._structure.symmetry.folding import Folding, Symmetries
 
@@ -59,7 +58,9 @@ def survey(key: Array, posterior: Posterior, strategy: Strategy, run: Stages) ->
     elif chains is None:
         assert strategy.tempering is not None
         reference = run(fit_reference, prior_rows)
-        chains = run(tempered, keys[3], model.target, reference, strategy.tempering.sizes).particles.points
+        chains = run(
+            tempered, keys[3], model.target, reference, strategy.tempering.sizes
+        ).particles.points
     folded = run(_fold, keys[1], posterior, model.target, chains, strategy.symmetries)
     searches: list[Search] = []
     for effort in strategy.search:

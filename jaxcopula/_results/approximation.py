@@ -14,7 +14,7 @@ from jaxcopula._model.coordinates import Coordinates
 from jaxcopula._proposals.base import Density, DensityWithMargins
 from jaxcopula._runtime.arguments import require_count, require_key
 from jaxcopula._runtime.settings import usual_settings
-from jaxcopula._runtime.staging import lightly_compiled, is_concrete, pytree_dataclass
+from jaxcopula._runtime.staging import is_concrete, lightly_compiled, pytree_dataclass
 
 # The trapezoid rule over normal scores, which converges geometrically for smooth integrands.
 _QUADRATURE_SCORES = np.linspace(-8.0, 8.0, 1025)

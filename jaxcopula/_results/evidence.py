@@ -21,9 +21,9 @@ from jaxcopula._results.text import describe
 from jaxcopula._runtime.checks import Check, Findings, Severity, raise_if_unusable, warn
 from jaxcopula._runtime.settings import usual_settings
 from jaxcopula._runtime.staging import (
-    lightly_compiled,
     is_concrete,
     is_eager,
+    lightly_compiled,
     pytree_dataclass,
     static_field,
 )

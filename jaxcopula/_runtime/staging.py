@@ -48,17 +48,22 @@ def compiled(function: Any = None, *, static_argnames: Names = ()) -> Any:
 
 
 @overload
-def lightly_compiled(function: Function) -> Function: ...
+def lightly_compiled(function: Callable[..., Value]) -> Callable[..., Value]: ...
 @overload
-def lightly_compiled(*, static_argnames: Names) -> Callable[[Function], Function]: ...
+def lightly_compiled(
+    *, static_argnames: Names
+) -> Callable[[Callable[..., Value]], Callable[..., Value]]: ...
 def lightly_compiled(function: Any = None, *, static_argnames: Names = ()) -> Any:
-    """As `compiled`, for a stage that does little work: on small arrays it is not optimised."""
+    """As `compiled`, for a stage that does little work: on small arrays it is not optimised.
+
+    Like any stage, it takes NumPy's arrays wherever it takes JAX's.
+    """
     if function is None:
         return functools.partial(lightly_compiled, static_argnames=static_argnames)
     return _with_options(function, static_argnames, _LIGHT_ELEMENTS)
 
 
-def quickly_compiled(function: Function) -> Function:
+def quickly_compiled(function: Callable[..., Value]) -> Callable[..., Value]:
     """As `compiled`, for a large stage that does much work, and that a first call waits for."""
     return _with_options(function, (), 0)
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcopula._model.target import DerivedTarget, Target, evaluate_rows, is_on_host
 from jaxcopula._runtime import loops
@@ -31,11 +32,11 @@ class Differenced(DerivedTarget):
             return np.concatenate(values), np.concatenate(slopes)
         return loops.in_chunks(_with_slopes, self, rows, min(len(rows), _ROWS_AT_ONCE))
 
-    def steps(self, rows: Array) -> Array:
+    def steps(self, rows: ArrayLike) -> Array:
         return _around(rows, self.spread, self.is_central)[0]
 
 
-def _with_slopes(target: Differenced, rows: Array) -> tuple[Array, Array]:
+def _with_slopes(target: Differenced, rows: ArrayLike) -> tuple[Array, Array]:
     steps, moved = _around(rows, target.spread, target.is_central)
     return _slopes(steps, evaluate_rows(target.whole, moved, False)[0])
 

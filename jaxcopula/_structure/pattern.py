@@ -38,7 +38,11 @@ def find_pattern(probe: Probe, draws: Sample) -> Pattern | None:
     rng = np.random.default_rng(0)
     dimension = draws.points.shape[1]
     draws = jax.device_get(draws)
-    moves = np.asarray(short_steps(draws)) * rng.uniform(1, 2, dimension) * rng.choice([-1, 1], dimension)
+    moves = (
+        np.asarray(short_steps(draws))
+        * rng.uniform(1, 2, dimension)
+        * rng.choice([-1, 1], dimension)
+    )
     noise = np.finfo(draws.points.dtype).eps ** 0.5 / 3 * np.std(draws.gradients, axis=0)
 
     def answers(moved: np.ndarray, turn: int) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ from jax import Array
 from jaxcopula._proposals.normal import Normal
 from jaxcopula._runtime.arguments import require_count
 from jaxcopula._runtime.numerics import scatter, student_t
-from jaxcopula._runtime.staging import compiled, lightly_compiled, is_concrete
+from jaxcopula._runtime.staging import compiled, is_concrete, lightly_compiled
 
 __all__ = ["log_density", "sample"]
 

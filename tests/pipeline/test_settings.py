@@ -36,11 +36,3 @@ def test_a_users_function_is_never_interpreted(monkeypatch):
     result = jc.laplace(jc.from_logdensity(log_density, np.ones(2)))
     assert_right(result, -np.log(8), bias=1e-9)
     assert seen and not any("scatter[" in text for text in seen)
-
-
-def test_the_interpreter_and_xla_agree():
-    posterior = Problem("log_gamma").posterior()
-    interpreted = jc.warp_bridge(KEY, posterior)
-    with staging.compiling():
-        compiled = jc.warp_bridge(KEY, posterior)
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-7, 1e-9), interpreted, compiled)

@@ -4,7 +4,6 @@ A density that is NaN cannot be relied on to show it. NumPyro scores a NaN logit
 infinite, so some rows just drop out. NaN that a mask hides, or that is imputed, is no fault.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 

@@ -145,7 +145,9 @@ def audit_shared(chains: Array, own: Array, shared: Any, bridge: Findings) -> Fi
 
 
 @lightly_compiled
-def _imbalance(chains: Array, own: Array, shared: Array, is_unmixed: Array, test: _Test) -> Findings:
+def _imbalance(
+    chains: Array, own: Array, shared: Array, is_unmixed: Array, test: _Test
+) -> Findings:
     chains, own = chains[..., shared], own[..., shared].reshape(-1, len(shared))
     low, middle, high = jnp.quantile(chains, jnp.array([0.1, 0.5, 0.9], own.dtype), axis=(0, 1))
 

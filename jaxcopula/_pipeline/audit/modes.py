@@ -6,21 +6,22 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._model.target import evaluate_rows
 from jaxcopula._pipeline.strategy import Strategy
 from jaxcopula._pipeline.survey import Survey
 from jaxcopula._proposals.family import FromNormals, Sampler
-from jaxcopula._runtime.staging import is_eager, lightly_compiled
 from jaxcopula._runtime.checks import Check, Findings, Severity
+from jaxcopula._runtime.staging import is_eager, lightly_compiled
 from jaxcopula._sampling.bridge.verdict import Verdict
 from jaxcopula._sampling.tempering.checks import check_runs
 from jaxcopula._sampling.tempering.sampler import Draws, alternate_stretches
 from jaxcopula._structure.modes.unvisited import (
     UNFINISHED_SEARCH,
-    completeness,
     Completeness,
+    completeness,
     unvisited_modes,
 )
 from jaxcopula._structure.symmetry.moves import Space
@@ -53,7 +54,8 @@ def check_modes(
     verdict: Verdict,
 ) -> Findings:
     """A peak that the draws lack is no fault if the density that was `fitted` covers it."""
-    log_evidence, explained = verdict.log_evidence, np.False_
+    log_evidence = verdict.log_evidence
+    explained: ArrayLike = np.False_
     findings = Findings({"num_starts": verdict.findings.values.get("num_starts", 0)})
     if strategy.lacks_search:
         findings |= NOT_SEARCHED.fires(np.True_)
@@ -67,7 +69,9 @@ def check_modes(
         if found.peaks is not None:
             may_widen = effort.widened(chains.shape[-1]) is not None
             known = completeness(found.peaks, chains, log_evidence)
-            unfinished, explained = _is_unfinished(known, found.peaks.log_masses, log_evidence, may_widen)
+            unfinished, explained = _is_unfinished(
+                known, found.peaks.log_masses, log_evidence, may_widen
+            )
             findings |= UNFINISHED_SEARCH.fires(unfinished)
         if strategy.tempering is None:
 

@@ -34,7 +34,9 @@ MISSED_MASS = Check(
 )
 
 
-def audit_tails(key: Array, target: Target, fit: Fit, verdict: Verdict, count: int, dimension: int) -> Verdict:
+def audit_tails(
+    key: Array, target: Target, fit: Fit, verdict: Verdict, count: int, dimension: int
+) -> Verdict:
     """Measure the mass that lies where the fit is thin, beyond what the draws show there.
 
     Each point is a proposal whose largest base coordinate is stretched. Wherever the fit ends,

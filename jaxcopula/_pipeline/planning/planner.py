@@ -39,8 +39,8 @@ from jaxcopula._sampling.tempering.smc import Sizes
 from jaxcopula._structure.modes.search import MAX_SHAPED_DIMENSION, Effort
 from jaxcopula._structure.modes.starts import MOST_SPANNED
 from jaxcopula._structure.modes.unvisited import (
-    is_incomplete,
     has_several_modes,
+    is_incomplete,
     num_modes,
 )
 from jaxcopula._structure.probe import Probe
@@ -227,15 +227,19 @@ class Planner:
                 break
             efforts = (*efforts, wider)
         strategy = strategy._replace(search=efforts)
-        if not (self.limits.may_follow_up and strategy.tempering):
+        if not self.limits.may_follow_up or (tempering := strategy.tempering) is None:
             return strategy
         found = self.survey(strategy).searches[-1]
-        if strategy.funnel is None and has_several_modes(found) and num_modes(found) <= MOST_SPANNED:
+        if (
+            strategy.funnel is None
+            and has_several_modes(found)
+            and num_modes(found) <= MOST_SPANNED
+        ):
             strategy = strategy._replace(search=(*efforts, efforts[-1].between_peaks(dimension)))
         # A few sizes, so that other posteriors reuse the stages.
         count = num_modes(self.survey(strategy).searches[-1])
         seeds = next((x for x in (0, 4, 16, 64, 256) if x >= count and not self.for_others), None)
-        return strategy._replace(tempering=strategy.tempering._replace(most_seeds=seeds))
+        return strategy._replace(tempering=tempering._replace(most_seeds=seeds))
 
     def with_family(self, strategy: Strategy, has_edges: bool = False) -> Strategy:
         seen, run = self.survey(strategy), self._run(strategy)
@@ -253,7 +257,11 @@ class Planner:
             names = tuple(names[index] for index in strategy.funnel.hierarchy.shared)
         evaluated = functools.partial(evaluate_for, None, seen, draws, run)
         choice = FamilyChoice(probe, names, evaluated, fit_of, self.limits.structure)
-        family = choice.without_gradients() if has_edges else choice.choose(draws.chains.shape, self.options.target_error)
+        family = (
+            choice.without_gradients()
+            if has_edges
+            else choice.choose(draws.chains.shape, self.options.target_error)
+        )
         run.cost = run.cost.plus(probe.num_gradients, probe.num_gradients)
         if self.can_decide:
             fit_of(family)
@@ -263,7 +271,10 @@ class Planner:
 
     def with_proposals(self, strategy: Strategy) -> Strategy:
         limits, family, goal = self.limits, strategy.family, self.options.target_error
-        dimension, is_flow = len(self.posterior.start), isinstance(family, FlowFamily | NormalFamily)
+        dimension, is_flow = (
+            len(self.posterior.start),
+            isinstance(family, FlowFamily | NormalFamily),
+        )
         # The audit's points count as proposals. A flow has less need of them: it cannot copy a cut.
         audited = max(limits.proposals // (12 if is_flow else 6), 8)
         audited = min(

@@ -1,13 +1,11 @@
 """Steps of a transport for thin, curved ridges and for margins with several peaks."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcopula._runtime.staging import compiled, pytree_dataclass, static_field
+from jaxcopula._runtime.staging import lightly_compiled, pytree_dataclass, static_field
 
 _BUMP_SPACING = 0.6
 _BUMP_CENTRES = _BUMP_SPACING * np.arange(-6, 7)
@@ -16,7 +14,7 @@ KNOT_SCORES = np.linspace(-7.0, 7.0, 281)
 _KNOT_SPACING = float(KNOT_SCORES[1] - KNOT_SCORES[0])
 
 
-@compiled
+@lightly_compiled
 def curves(standard: Array) -> Array:
     """A line, a parabola and a row of bumps in each coordinate: (row, coordinate x curve)."""
     x = standard[:, :, None]

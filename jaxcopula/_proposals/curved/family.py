@@ -31,7 +31,7 @@ class CurvedFamily(NamedTuple):
         return f"A copula with free margins was fitted{self.axes.description}{ridges}."
 
     def with_ridges(self, points: np.ndarray) -> "CurvedFamily | None":
-        standard = np.asarray(_standardised(points, self.axes.whitening)[1], float)
+        standard = np.asarray(_standardised(points, self.axes.whitening)[1], np.float64)
         terms = select_terms(standard, self.axes.num_bending)
         return terms and self._replace(terms=terms)
 

@@ -78,7 +78,9 @@ def _fitted(columns: Array, start: _Mixture) -> tuple[Array, Array]:
         wide = _Mixture(1 / (len(x) * guards), mean + 0 * guards, jnp.ptp(x) / 2 * guards)
         # In heavy tails the range is vast, so one more guard has the width of the bulk.
         bulk = x[9 * len(x) // 10] - x[len(x) // 10]
-        wide = jax.tree.map(jnp.append, wide, _Mixture(2 / len(x), x[len(x) // 2], 2 * bulk))
+        wide = jax.tree.map(
+            jnp.append, wide, _Mixture(jnp.asarray(2 / len(x), x.dtype), x[len(x) // 2], 2 * bulk)
+        )
         wide = jax.tree.map(jnp.append, wide, _past_the_ends(x, bulk))
         knots = jnp.asarray(KNOT_SCORES, x.dtype)
         quantiles, slopes = _tabulate(knots, jax.tree.map(jnp.append, mixture, wide))

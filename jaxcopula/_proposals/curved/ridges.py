@@ -46,7 +46,7 @@ class Terms(NamedTuple):
 def select_terms(standard: np.ndarray, num_parents: int) -> Terms | None:
     """Only the first `num_parents` coordinates may shape others. None if nothing is curved."""
     count, dimension = standard.shape
-    terms = np.array(curves(standard[:, :num_parents]), float)
+    terms = np.array(curves(standard[:, :num_parents]), np.float64)
     terms -= terms.mean(axis=0)
     terms /= np.linalg.norm(terms, axis=0) + 1e-30
     centred = standard - standard.mean(axis=0)

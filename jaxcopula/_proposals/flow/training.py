@@ -17,8 +17,8 @@ from jaxcopula._proposals.flow.density import Flow
 from jaxcopula._proposals.flow.frame import fit_frame
 from jaxcopula._proposals.flow.loss import held_out_score, loss_gradient, spread
 from jaxcopula._runtime import loops
-from jaxcopula._runtime.staging import lightly_compiled, is_eager, quickly_compiled
 from jaxcopula._runtime.random import as_normals
+from jaxcopula._runtime.staging import is_eager, lightly_compiled, quickly_compiled
 from jaxcopula._structure.probe import Sample
 
 CHUNK_ROWS = 1024

@@ -90,7 +90,7 @@ class LatentFamily(NamedTuple):
         rescale, start = start_conditional(white, num_shared, self.sizes)
         # Training is kept only if it helps, since gradients mislead at a hard boundary.
         fits = [
-            scored(Transport(Chain((frame, rescale, step)), frame.steps[0].centre), draws)
+            scored(Transport(Chain((frame, rescale, step)), sample.points[0]), draws)
             for step in (train_conditional(start, whitened(rescale, white)), start)
         ]
         return better_fit(*fits)._replace(shared=shared, num_gradients=probe.num_gradients)

@@ -98,6 +98,6 @@ def _onto_extremes(basis: Array, products: Array, start: int) -> Reflections:
     modes = basis.T @ jnp.linalg.eigh(projected + projected.T)[1]
     # Householder's vectors V and factors t give the product I - V T V' (Puglisi, 1992).
     packed, factors = jnp.linalg.qr(modes, mode="raw")
-    vectors = jnp.tril(packed.T, -1) + jnp.eye(*modes.shape, dtype=modes.dtype)
+    vectors = jnp.tril(packed.T, -1) + jnp.eye(len(modes), len(basis), dtype=modes.dtype)
     triangle = jnp.linalg.inv(jnp.triu(vectors.T @ vectors, 1) + jnp.diag(1 / factors))
     return Reflections(jnp.pad(vectors, ((start, 0), (0, 0))), triangle)

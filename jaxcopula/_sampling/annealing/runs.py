@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxcopula._runtime import loops
 from jaxcopula._runtime.progress import show_progress
-from jaxcopula._runtime.staging import lightly_compiled, is_concrete
+from jaxcopula._runtime.staging import is_concrete, lightly_compiled
 from jaxcopula._sampling.annealing.path import NUM_KNOTS, Profile, pilot_path, tuned_path
 from jaxcopula._sampling.annealing.sweep import Ends, Schedule, State, sweep
 from jaxcopula._sampling.bridge.agreement import Scored

@@ -18,7 +18,7 @@ from jaxcopula._model.target import Target, evaluate_with_gradients, needs_own_p
 from jaxcopula._proposals.transport import Transport
 from jaxcopula._runtime import loops
 from jaxcopula._runtime.progress import Advance
-from jaxcopula._runtime.staging import compiled, lightly_compiled, is_eager
+from jaxcopula._runtime.staging import compiled, is_eager, lightly_compiled
 from jaxcopula._sampling.annealing.path import LONGEST, NUM_KNOTS, Path, Profile, core_spread
 
 # Steps adapt to the acceptance of moves that end in the support, and moves to the share that do.

@@ -76,7 +76,13 @@ class Proposals(NamedTuple):
 
 @lightly_compiled(static_argnames=("num_blocks", "dtype"))
 def _base(
-    key: Array, number: Array, half: int, sampler: Sampler, table: Array, num_blocks: int, dtype: Any
+    key: Array,
+    number: Array,
+    half: int,
+    sampler: Sampler,
+    table: Array,
+    num_blocks: int,
+    dtype: Any,
 ) -> Array:
     shifts = integers(key, 2 * number + half, (num_blocks, 1, table.shape[1]))
     base = sampler.spherical(as_uniforms(table ^ shifts, dtype).reshape(-1, table.shape[1]))

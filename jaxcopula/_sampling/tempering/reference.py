@@ -62,5 +62,7 @@ def reference_around(found: Search, chains: Array) -> Reference:
     ends = [jnp.where(peaks.is_heavy[:, None], peaks.points + x, rows[0]) for x in (-reach, reach)]
     points = jnp.concatenate([*ends, *(jnp.quantile(rows, x, axis=0)[None] for x in (0.01, 0.99))])
     ranges = jnp.ptp(points, axis=0)
-    ranges = jnp.maximum(ranges, jnp.minimum(jnp.max(ranges / found.scales), _WIDEST) * found.scales)
+    ranges = jnp.maximum(
+        ranges, jnp.minimum(jnp.max(ranges / found.scales), _WIDEST) * found.scales
+    )
     return Reference((jnp.min(points, axis=0) + jnp.max(points, axis=0)) / 2, ranges / 5)

@@ -77,7 +77,8 @@ class Tempering(NamedTuple):
         mixture, seeds = _fit_particles(key, population.particles), []
         if found is not None and found.peaks is not None and self.most_seeds != 0:
             seeds = [_at_peaks(found.peaks, self.most_seeds)]
-        chains_fit, spent = None, 0
+        chains_fit = None
+        spent: Array | int = 0
         if chains is not None:
             chains_fit = _fit_chains(folded_in(key, 1), target, chains)
             seeds, spent = [chains_fit, *seeds], _CHAIN_ROWS_FITTED

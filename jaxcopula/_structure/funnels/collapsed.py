@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcopula._model.target import DerivedTarget, Target, evaluate_with_gradients, is_on_host
 from jaxcopula._runtime import loops
@@ -104,14 +105,18 @@ def _averaged(
     return jnp.where((values < jnp.inf) & (margins > 0), values, -jnp.inf), gradients
 
 
-def collapse_roughly(target: Target, hierarchy: Hierarchy, rows: Array) -> Collapsed:
+def collapse_roughly(target: Target, hierarchy: Hierarchy, rows: ArrayLike) -> Collapsed:
     """Take a few of Newton's steps from the middle of the rows."""
     start = _starts(hierarchy, rows, 1)[1:]
     return Collapsed(target, jax.device_put(hierarchy), *start, num_steps=_ROUGH_STEPS)
 
 
 def collapse(
-    target: Target, hierarchy: Hierarchy, rows: Array, limits: Any = None, is_normal: bool = False
+    target: Target,
+    hierarchy: Hierarchy,
+    rows: ArrayLike,
+    limits: Any = None,
+    is_normal: bool = False,
 ) -> tuple[Collapsed, Array]:
     """Collapse the density, and say whether the latent variables have a single mode.
 

@@ -48,8 +48,11 @@ class _Spot(NamedTuple):
         noise = 64 * np.finfo(self.point.dtype).eps * np.abs(self.gradient)
         if isinstance(target := self.probe.target, Differenced):
             size = np.abs(self.probe.sample(self.point[None]).log_densities) + len(self.point)
-            noise += 64 * np.finfo(self.point.dtype).eps * size / np.asarray(
-                target.steps(self.point[None])
+            noise += (
+                64
+                * np.finfo(self.point.dtype).eps
+                * size
+                / np.asarray(target.steps(self.point[None]))
             )
         return np.where(changes > noise, changes, 0)
 

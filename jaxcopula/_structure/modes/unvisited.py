@@ -62,7 +62,7 @@ def unvisited_modes(
     else:
         points, ranks = found.climbs.ends[:2]
         rivals = _rival_heights(found, chains)
-        is_new, shares = _weighed_rivals(target, rivals), np.ones(len(points), points.dtype)
+        is_new, shares = _weighed_rivals(target, rivals), jnp.ones_like(ranks)
     is_new = loops.either(
         is_new.any(), lambda: is_new & ~(surprise(points) < _MOST_SURPRISE), lambda: is_new
     )
@@ -93,10 +93,9 @@ def has_several_modes(found: Search) -> bool:
     """Say whether the draws climb to more than one peak, or more than one has mass."""
     if found.peaks is None:
         return False
-    found = jax.device_get(found)
-    masses = found.peaks.log_masses
+    masses = np.asarray(found.peaks.log_masses)
     heavy = masses - masses.max() > LEAST_LOG_SHARE
-    return bool(_is_reached_from_draws(found).sum() > 1 or heavy.sum() > 1)
+    return bool(_is_reached_from_draws(jax.device_get(found)).sum() > 1 or heavy.sum() > 1)
 
 
 @lightly_compiled
@@ -120,7 +119,9 @@ def completeness(peaks: Peaks, chains: Array, log_evidence: Array) -> Completene
 
 def is_incomplete(peaks: Peaks, chains: Array) -> bool:
     """Say whether a wider search is likely to find more."""
-    return bool(completeness(peaks, chains, jax.device_put(np.array(-np.inf, chains.dtype))).search_on)
+    return bool(
+        completeness(peaks, chains, jax.device_put(np.array(-np.inf, chains.dtype))).search_on
+    )
 
 
 def _visits(peaks: Peaks, chains: Array) -> Array:

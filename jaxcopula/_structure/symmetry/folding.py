@@ -109,7 +109,9 @@ def _gathered(folding: Folding, points: Array) -> Array:
     key, symmetries, fold = folding.key, folding.symmetries.value, folding.fold
     rows = points.reshape(-1, points.shape[-1])
     space = Space(fold.coordinates, rows[0])
-    for number, (labels, labeller) in enumerate(zip(symmetries.labels, fold.labellers, strict=True)):
+    for number, (labels, labeller) in enumerate(
+        zip(symmetries.labels, fold.labellers, strict=True)
+    ):
         entries = space.entries(rows)[0]
         orders = _orders(labeller, entries, _gumbels(key, 100 + number, entries, labels))
         rows = _relabelled(space, rows, labels, orders)

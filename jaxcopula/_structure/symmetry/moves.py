@@ -5,7 +5,7 @@ entries, where a simplex is as plain as any vector. Signs are flipped in flat co
 also turns a probability p into 1 - p.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from jax import Array
 from jaxcopula._model.coordinates import Coordinates, entry_names, leaf_names, split_flat
 from jaxcopula._runtime import loops
 from jaxcopula._runtime.staging import compiled, lightly_compiled
+
+Rows = TypeVar("Rows", np.ndarray, Array)
 
 
 class Relabelling(NamedTuple):
@@ -72,13 +74,13 @@ class Space:
     def names(self) -> tuple[str, ...]:
         return entry_names(self._leaf_names, self.shapes)
 
-    def entries(self, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def entries(self, flat: Rows) -> tuple[Rows, Any]:
         """The entries, and the log Jacobian."""
         if self._is_plain:
             return flat, np.zeros(len(flat), flat.dtype)
         return loops.in_chunks(_entries, self.coordinates, flat, self._chunk)
 
-    def flat(self, entries: np.ndarray, like: np.ndarray) -> np.ndarray:
+    def flat(self, entries: Rows, like: Rows) -> Rows:
         if self._is_plain:
             return entries
         return loops.in_chunks(_flat, (self.coordinates, like[0]), entries, self._chunk)

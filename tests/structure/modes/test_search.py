@@ -5,26 +5,25 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcopula as jc
-from jaxcopula._structure.modes.climb import Metric, climb
+from jaxcopula._structure.modes.ascent import Ascent, Metric, ascend
 from jaxcopula._structure.modes.search import Effort, Region, search
-from jaxcopula._structure.probe import Sample
+
+
+def climbed(log_density, starts, max_steps):
+    target = jc.from_logdensity(log_density, np.zeros(1)).target
+    return ascend(target, Ascent.begin(jnp.array(starts), Metric(np.ones(1)), max_steps))
 
 
 def test_a_climb_leaves_an_exponential_wall_in_few_steps():
-    def evaluated(points):
-        return Sample(points, np.sum(2 * points - np.exp(points), axis=1), 2 - np.exp(points))
-
-    climbs = climb(evaluated, np.array([[0.0], [40.0]]), Metric(np.ones(1)), 40)
+    climbs = climbed(lambda x: jnp.sum(2 * x - jnp.exp(x)), [[0.0], [40.0]], 40)
     assert climbs.arrived.all()
     np.testing.assert_allclose(climbs.ends.points, np.log(2), atol=0.02)
 
 
 def test_a_climb_that_is_cut_short_reports_the_density_where_it_stopped():
-    def evaluated(points):
-        return Sample(points, -np.sum(points**2, axis=1) / 2, -points)
-
-    ends = climb(evaluated, np.array([[1.0], [1e5]]), Metric(np.ones(1)), 2).ends
-    jax.tree.map(np.testing.assert_allclose, ends, evaluated(ends.points))
+    points, heights, slopes = climbed(lambda x: -jnp.sum(x**2) / 2, [[1.0], [1e5]], 3).ends
+    np.testing.assert_allclose(heights, -(points[:, 0] ** 2) / 2)
+    np.testing.assert_allclose(slopes, -points)
 
 
 def test_a_far_skewed_mode_is_found_wherever_the_origin_lies():
@@ -41,5 +40,5 @@ def test_a_far_skewed_mode_is_found_wherever_the_origin_lies():
     for seed, origin in enumerate(rng.normal(0, 30, (30, 5))):
         target = jc.from_draws(log_density, draws - origin, 2, (origin,)).target
         peaks = search(jax.random.key(seed), target, draws - origin, region, effort).peaks
-        found = peaks.points[peaks.log_masses > -10] + origin
+        found = np.asarray(peaks.points)[np.asarray(peaks.log_masses) > -10] + origin
         assert np.abs(found - centres[1] - np.log(2) / 2).max(axis=1).min() < 0.1

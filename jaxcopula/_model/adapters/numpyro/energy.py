@@ -13,7 +13,7 @@ from jaxcopula._model.adapters.sites import SiteTarget
 from jaxcopula._model.target import evaluate, evaluate_with_gradients
 from jaxcopula._runtime.checks import Check, Findings
 from jaxcopula._runtime.jaxprs import Step
-from jaxcopula._runtime.staging import compiled, lightly_compiled, is_concrete, is_eager
+from jaxcopula._runtime.staging import compiled, is_concrete, is_eager, lightly_compiled
 from jaxcopula._runtime.tracing.rewriting import CALLS, as_usual, body_of, run_with
 
 SAME_ARGUMENTS = "Pass the model, model_args and model_kwargs that were given to the sampler."

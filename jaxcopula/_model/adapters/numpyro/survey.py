@@ -35,7 +35,7 @@ from jaxcopula._model.adapters.sites import Sites, caution_scaled
 from jaxcopula._model.observations import summarise
 from jaxcopula._model.transforms import Shape
 from jaxcopula._runtime.checks import Findings
-from jaxcopula._runtime.staging import lightly_compiled, is_concrete
+from jaxcopula._runtime.staging import is_concrete, lightly_compiled
 from jaxcopula._runtime.tracing.frozen import Frozen, freeze
 
 _NUMPYRO = Dialect(

@@ -21,7 +21,7 @@ from jaxcopula._model.adapters.priors.verdict import (
 )
 from jaxcopula._model.transforms import Shape
 from jaxcopula._runtime.eager import at_once
-from jaxcopula._runtime.staging import lightly_compiled, is_concrete
+from jaxcopula._runtime.staging import is_concrete, lightly_compiled
 from jaxcopula._runtime.tracing.frozen import Frozen, freeze
 
 
