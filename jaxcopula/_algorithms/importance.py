@@ -71,17 +71,26 @@ def begin(mixture: Mixture) -> Weighing:
 
 def ask(mixture: Mixture, shifts: Array, block_size: int) -> Array:
     """Return a block for each row of uniform (block, dimension + 1) `shifts`."""
-    dimension, dtype = mixture.means.shape[1], mixture.means.dtype
-    uniforms = _sobol(block_size // 2, dimension + 1).astype(dtype) + shifts[:, None]
-    uniforms = jnp.where(uniforms < 1, uniforms, uniforms - 1).reshape(-1, dimension + 1)
-    inside = 1 - jnp.finfo(dtype).eps
-    normals = math.sqrt(2) * jax.lax.erf_inv((2 * uniforms[:, 1:] - 1) * inside)
+    uniforms = shifted(shifts, block_size // 2)
+    normals = normal_scores(uniforms[:, 1:])
     # A run of Sobol's points is itself even, so each scale takes a run.
     normals *= np.tile(np.repeat(_scales(mixture), _PAIRS * block_size // 32), len(shifts))[:, None]
     owners = jnp.sum(uniforms[:, :1] > jnp.cumsum(mixture.shares)[:-1], axis=1)
     offsets = jnp.sum(mixture.factors[owners] * normals[:, None], axis=2)
     points = mixture.means[owners, None] + jnp.stack([offsets, -offsets], axis=1)
-    return points.reshape(-1, dimension)
+    return points.reshape(-1, points.shape[-1])
+
+
+def shifted(shifts: Array, count: int) -> Array:
+    """Return `count` of Sobol's points for each row of uniform `shifts`. Each is uniform itself."""
+    moved = _sobol(count, shifts.shape[1]).astype(shifts.dtype) + shifts[:, None]
+    return jnp.where(moved < 1, moved, moved - 1).reshape(-1, shifts.shape[1])
+
+
+def normal_scores(uniforms: Array) -> Array:
+    """Single precision is several times as quick, and loses under a millionth of the mass."""
+    signed = (2 * uniforms - 1).astype(np.float32) * np.float32(1 - 2**-23)
+    return math.sqrt(2) * jax.lax.erf_inv(signed).astype(uniforms.dtype)
 
 
 def log_terms(mixture: Mixture, points: Array) -> Array:

@@ -95,7 +95,8 @@ def evidence(
             posterior, result = _plain_call(key, posterior, options)
         else:
             result = estimate(key, posterior, strategy, Stages())
-    return as_evidence(posterior, result)
+    # Noise in float64 is a model's fault and not one data set's, so a plan has looked for it.
+    return as_evidence(posterior, result, is_planned=plan is not None)
 
 
 def _plain_call(key: Array, posterior: Posterior, options: Options) -> tuple[Posterior, Estimate]:
@@ -116,7 +117,9 @@ def _plain_call(key: Array, posterior: Posterior, options: Options) -> tuple[Pos
     return posterior, attempt.result
 
 
-def as_evidence(posterior: Posterior, result: Estimate, source: str | None = None) -> Evidence:
+def as_evidence(
+    posterior: Posterior, result: Estimate, source: str | None = None, is_planned: bool = False
+) -> Evidence:
     # Its findings include the posterior's own, some of which it may have repaired.
     bare, verdict = dataclasses.replace(posterior, findings=Findings()), result.verdict
     return conclude(
@@ -129,4 +132,5 @@ def as_evidence(posterior: Posterior, result: Estimate, source: str | None = Non
         draws=result.draws,
         points=result.reweighted,
         source=source,
+        is_suspect=result.draws is not None and not is_planned,
     )

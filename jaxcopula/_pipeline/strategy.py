@@ -64,4 +64,5 @@ class Strategy(NamedTuple):
     lacks_search: bool = False  # though the user did not turn it off
     num_audited: int = 0  # points with which the audit looks beyond the fit
     num_prior_draws: int = 1024  # to say where the search and the tempering begin
+    prior_seed: int | None = None  # if all data sets take the same ones, and not their key's
     target_error: Any = None  # the user's, so that a result which misses it can say so

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,6 +15,7 @@ from jaxcopula._pipeline.model import Model
 from jaxcopula._pipeline.stages import Stages
 from jaxcopula._pipeline.strategy import Strategy
 from jaxcopula._pipeline.weighing import Weighed
+from jaxcopula._runtime.eager import at_once
 from jaxcopula._runtime.random import folded_in
 from jaxcopula._sampling.tempering.reference import fit_reference, reference_around
 from jaxcopula._sampling.tempering.sampler import Draws, tempered
@@ -43,7 +45,9 @@ class _Folded(NamedTuple):
 
 def survey(key: Array, posterior: Posterior, strategy: Strategy, run: Stages) -> Survey:
     keys, prior_rows = run(_keys, key), None
-    if strategy.search or strategy.tempering or strategy.rung:
+    if strategy.prior_seed is not None:
+        prior_rows = run(_seeded_rows, strategy.prior_seed, posterior, strategy.num_prior_draws)
+    elif strategy.search or strategy.tempering or strategy.rung:
         prior_rows = run(rows_from_prior, key, posterior, strategy.num_prior_draws)
     if strategy.funnel is None:
         model = run(_whole, posterior)
@@ -92,6 +96,12 @@ def rows_from_prior(
     count = count if len(posterior.start) <= MAX_SHAPED_DIMENSION else _FEW_PRIOR_DRAWS
     rows = prior_draws(folded_in(key, _PRIOR), posterior.prior, posterior.coordinates, count)
     return rows.astype(posterior.start.dtype)
+
+
+def _seeded_rows(seed: int, posterior: Posterior, count: int) -> Array:
+    """Unless the prior depends on traced data, its sampler then stays out of the program."""
+    with at_once():
+        return rows_from_prior(jax.random.key(seed), posterior, count)
 
 
 def _keys(key: Array) -> list[Array]:

@@ -21,7 +21,7 @@ from jaxcopula._runtime.staging import lightly_compiled
 from jaxcopula._sampling.bridge.verdict import Verdict, plotted
 from jaxcopula._sampling.tempering.smc import NUM_RUNS
 from jaxcopula._structure.funnels.collapsed import Collapsed
-from jaxcopula._structure.funnels.drawn import drawn_integrals
+from jaxcopula._structure.funnels.drawn import drawn_integrals, uniforms_needed
 from jaxcopula._structure.modes.unvisited import UNFINISHED_SEARCH
 
 _FEWEST_HITS = 3  # climbs that must reach each peak
@@ -71,10 +71,10 @@ class Rung(NamedTuple):
             return _climbed(frame, state, *evaluate_rows(target, state.asked, True))
 
         def one_round(state: _Weighing) -> _Weighing:
-            inner, terms, points = _asked(key, frame, state.sums, self.num_blocks, self.block_size)
+            shape = self.num_blocks, self.block_size, num_uniforms
+            inner, terms, points, lots = _asked(key, frame, state.sums, shape)
             if isinstance(target, Collapsed):
-                number, count = state.sums.num_rounds, self.num_latent_pairs
-                values, points = drawn_integrals(key, number, target, points, count)
+                values, points = drawn_integrals(target, points, lots)
             else:
                 values = evaluate_rows(target, points, False)[0]
             return _weighed(frame, state, inner, terms, values, points, limits)
@@ -82,10 +82,10 @@ class Rung(NamedTuple):
         frame, climbs = _begin_climbs(prior_rows, self.num_starts)
         climbs = loops.repeat_while(lambda state: state.goes_on, step, climbs)
         found, asked = _distinct(frame, climbs, self.num_peaks)
-        shared = np.arange(prior_rows.shape[1])
-        size = len(shared)
+        shared, size, num_uniforms = np.arange(prior_rows.shape[1]), prior_rows.shape[1], 0
         if isinstance(target, Collapsed):
             shared, size = target.hierarchy.shared, len(target.hierarchy.undo)
+            num_uniforms = uniforms_needed(target, self.num_latent_pairs)
         gradients, limits = evaluate_rows(target, asked, True)[1], _Limits(*self[4:6], self.goal)
         state = _begin_weighing(frame, found, gradients, self.block_size, size)
         state = loops.repeat_while(lambda state: state.goes_on, one_round, state)
@@ -143,14 +143,16 @@ def _begin_weighing(
     return _Weighing(jnp.bool_(True), sums, points, points[:, 0] - jnp.inf)
 
 
-@lightly_compiled(static_argnames=("num_blocks", "block_size"))
+@lightly_compiled(static_argnames="shape")
 def _asked(
-    key: Array, frame: Frame, sums: importance.Weighing, num_blocks: int, block_size: int
-) -> tuple[Array, Array, Array]:
-    shape = num_blocks, len(frame.centre) + 1
-    shifts = uniforms(key, 2 * sums.num_rounds, shape, frame.centre.dtype)
-    inner = importance.ask(sums.fitted, shifts, block_size)
-    return inner, importance.log_terms(sums.fitted, inner), frame.outward(inner)
+    key: Array, frame: Frame, sums: importance.Weighing, shape: tuple[int, int, int]
+) -> tuple[Array, Array, Array, Array]:
+    """Also return uniforms for any latent variables, in the (block, point, uniform) `shape`."""
+    (num_blocks, block_size, count), width = shape, len(frame.centre) + 1
+    shifts = uniforms(key, sums.num_rounds, (num_blocks, width + count), frame.centre.dtype)
+    inner = importance.ask(sums.fitted, shifts[:, :width], block_size)
+    lots = importance.shifted(shifts[:, width:], block_size) if count else inner[:, :0]
+    return inner, importance.log_terms(sums.fitted, inner), frame.outward(inner), lots
 
 
 @lightly_compiled

@@ -167,10 +167,12 @@ def conclude(
     draws: Array | None = None,
     points: Array | None = None,
     source: str | None = None,
+    is_suspect: bool = False,
 ) -> Evidence:
     """The last step of an estimator. Leave `std_error` out if the method cannot measure it.
 
     Rounding is measured at the `draws` that it made, or else at `points` or the posterior's draws.
+    In float64 that is done only if they are suspect.
     """
     # Inside `jit` they would be one more output, for each member of a batch.
     keeps_given = method == "evidence" and points is None and is_eager(log_evidence)
@@ -184,7 +186,7 @@ def conclude(
         posterior.coordinates.names,
         posterior.data_fingerprint,
         source,
-        rounding_error(posterior.target, points, is_suspect=draws is not None),
+        rounding_error(posterior.target, points, is_suspect),
     )
     if draws is None:
         return dataclasses.replace(result, given_draws=points) if keeps_given else result

@@ -7,6 +7,8 @@ needs. For a posterior with one peak, more of those points give the 0.001 of a p
 import math
 from collections.abc import Sequence
 
+import jax
+import numpy as np
 from jax import Array
 
 from jaxcopula._model.posterior import Posterior
@@ -133,6 +135,7 @@ def _by_weights(planner: Planner) -> list[Strategy]:
         base._replace(
             rung=rung._replace(max_rounds=more * rung.max_rounds, goal=_AIM * target),
             num_prior_draws=max(rung.num_starts, 128),
+            prior_seed=int(np.asarray(jax.random.key_data(planner.key))[-1] >> 1),
             target_error=target,
         )
         for rung in (_LEAN, _USUAL, _DEAR)

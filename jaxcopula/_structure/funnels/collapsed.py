@@ -117,17 +117,20 @@ def collapse(
     rows: ArrayLike,
     limits: Any = None,
     is_normal: bool = False,
-) -> tuple[Collapsed, Array]:
+) -> tuple[Collapsed, ArrayLike]:
     """Collapse the density, and say whether the latent variables have a single mode.
 
     They do if Newton's method ends in the same place from each of `rows`, which are draws from the
-    posterior or the prior, and from points beyond them. If they are normal, one start will do.
+    posterior or the prior, and from points beyond them. If they are normal, any start will do.
     """
     hierarchy = jax.device_put(hierarchy)
-    size = 1 if is_normal else max(chunk_size(hierarchy), 16)
-    fitted = fit_conditionals(target, hierarchy, *_starts(hierarchy, rows, size), is_normal)
-    *start, is_single = _agreed(fitted)
-    return Collapsed(target, hierarchy, start[0], start[1], limits, is_normal), is_single
+    if is_normal:
+        return Collapsed(
+            target, hierarchy, *_starts(hierarchy, rows, 1)[1:], limits, True
+        ), np.True_
+    starts = _starts(hierarchy, rows, max(chunk_size(hierarchy), 16))
+    means, widths, is_single = _agreed(fit_conditionals(target, hierarchy, *starts))
+    return Collapsed(target, hierarchy, means, widths, limits), is_single
 
 
 @lightly_compiled(static_argnames="size")

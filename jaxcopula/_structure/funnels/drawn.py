@@ -6,29 +6,30 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcopula._algorithms.importance import normal_scores
 from jaxcopula._model.target import evaluate
-from jaxcopula._runtime.random import normals
 from jaxcopula._structure.funnels.collapsed import Collapsed
 
 _TAIL = 0.55  # over the fourth root of the count, which keeps the variance that it adds the same
 
 
-def drawn_integrals(
-    key: Array, number: Array, collapsed: Collapsed, shared: Array, num_pairs: int
-) -> tuple[Array, Array]:
+def uniforms_needed(collapsed: Collapsed, num_pairs: int) -> int:
+    return 1 + len(collapsed.means) * (1 if collapsed.is_normal else num_pairs)
+
+
+def drawn_integrals(collapsed: Collapsed, shared: Array, uniforms: Array) -> tuple[Array, Array]:
     """Return the log estimate at each row of `shared`, and a point of the whole posterior for each.
 
     Unless the conditional density is itself normal, the draws come in antithetic pairs and have
     heavier tails, since a skewed one outruns its normal.
     """
-    shape = len(shared), 1 if collapsed.is_normal else num_pairs, len(collapsed.means) + 1
-    noise = normals(key, 2 * number + 1, shape, shared.dtype)
-    return collapsed.in_chunks(_integrals, collapsed, (shared, noise))
+    return collapsed.in_chunks(_integrals, collapsed, (shared, uniforms))
 
 
 def _integrals(collapsed: Collapsed, rows: tuple[Array, Array]) -> tuple[Array, Array]:
-    shared, noise = rows[0], jnp.moveaxis(rows[1], 0, -1)
-    hierarchy, fitted, standard = collapsed.hierarchy, collapsed.conditionals(shared), noise[:, 1:]
+    shared, lots = rows[0], rows[1][:, 0]
+    standard = normal_scores(rows[1][:, 1:]).T.reshape(-1, len(collapsed.means), len(shared))
+    hierarchy, fitted = collapsed.hierarchy, collapsed.conditionals(shared)
     scores, log_q = standard, -(standard**2 + math.log(2 * math.pi)) / 2
     if not collapsed.is_normal:
         tail = _TAIL * max(standard.shape[1], 4) ** -0.25
@@ -38,6 +39,6 @@ def _integrals(collapsed: Collapsed, rows: tuple[Array, Array]) -> tuple[Array, 
     points = hierarchy.join(shared, jax.vmap(lambda x: fitted.colour(hierarchy, x))(scores))
     logs = evaluate(collapsed.whole, points) - jnp.sum(log_q, axis=1) + fitted.log_volumes
     logs = jnp.where((logs < jnp.inf) & (collapsed.margins(shared) > 0), logs, -jnp.inf)
-    total, lots = jax.nn.logsumexp(logs, axis=0), jax.scipy.special.ndtr(noise[0, 0])
+    total = jax.nn.logsumexp(logs, axis=0)
     chosen = jnp.sum(lots > jnp.cumsum(jnp.exp(logs - total), axis=0)[:-1], axis=0)
     return total - math.log(len(logs)), points[chosen, jnp.arange(len(shared))]
