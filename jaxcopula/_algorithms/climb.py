@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import Array
 
 _SMALLEST_RADIUS = 1e-7  # a kink stops a climb while it still promises a rise
-_TOLERANCE = 1e-3  # twice the rise that a Newton step promises
 _LEVEL_STEPS = 3
 _MOVES_REMEMBERED = 8
 _PATIENCE = 0.35  # after this share of the steps, a few stragglers are not waited for
@@ -83,6 +82,8 @@ class LimitedMemory(NamedTuple):
 
 
 Memory = FullMemory | LimitedMemory
+# In twice the rise that a Newton step promises. Along a ridge, a short memory promises too little.
+_TOLERANCES = {FullMemory: 1e-3, LimitedMemory: 1e-4}
 
 
 class Climb(NamedTuple):
@@ -135,7 +136,7 @@ def tell(state: Climb, value: Array, gradient: Array) -> Climb:
     radius = jnp.where(rose, jnp.maximum(state.radius, 2.5 * length), length / 4)
     direction = memory.times(slope)
     rounding = 8 * jnp.finfo(height.dtype).eps * jnp.abs(height)
-    is_level = jnp.sum(direction * slope) < jnp.maximum(_TOLERANCE, rounding)
+    is_level = jnp.sum(direction * slope) < jnp.maximum(_TOLERANCES[type(memory)], rounding)
     is_level = state.arrived | ((is_level | (radius < _SMALLEST_RADIUS)) & jnp.isfinite(height))
     num_level = jnp.where(is_level, state.num_level + 1, 0)
     share = jnp.minimum(1, radius / (jnp.max(jnp.abs(direction)) + 1e-30))

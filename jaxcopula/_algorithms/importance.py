@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from scipy.stats import qmc
 
-from jaxcopula._algorithms.roots import roots
+from jaxcopula._algorithms.roots import diagonals, roots
 
 # A component is a normal at four scales, and these many of every 16 pairs take each. The scales'
 # logarithms shrink with the root of the dimension, so that neighbours overlap.
@@ -56,7 +56,7 @@ class Weighing(NamedTuple):
 def at_peaks(points: Array, heights: Array, covariances: Array) -> Mixture:
     """Give each peak Laplace's mass. One of no height is a spare, and gets no points."""
     even = Mixture.of(jnp.isfinite(heights).astype(points.dtype), points, covariances)
-    masses = heights + jnp.sum(jnp.log(jnp.diagonal(even.factors, axis1=1, axis2=2)), axis=1)
+    masses = heights + jnp.sum(jnp.log(diagonals(even.factors)), axis=1)
     shares = (1 - _EVEN_SHARE) * jax.nn.softmax(
         masses
     ) + _EVEN_SHARE * even.shares / even.shares.sum()
@@ -102,7 +102,7 @@ def log_terms(mixture: Mixture, points: Array) -> Array:
     radial = jax.nn.logsumexp(
         constants.astype(dtype) - squares[..., None] / (2 * scales**2), axis=2
     )
-    volumes = jnp.sum(jnp.log(jnp.diagonal(factors, axis1=1, axis2=2)), axis=1)
+    volumes = jnp.sum(jnp.log(diagonals(factors)), axis=1)
     return radial + (jnp.log(mixture.shares) - volumes)[:, None]
 
 

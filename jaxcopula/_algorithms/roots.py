@@ -5,9 +5,15 @@ A batch of such calls can deadlock a CPU, and costs more to launch than these ma
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 _LEAST_PIVOT = 1e-6  # of its diagonal entry
+
+
+def diagonals(matrices: Array) -> Array:
+    """This is `jnp.diagonal` of the last two axes, in a fifth of the operations to compile."""
+    return jnp.sum(jnp.where(np.eye(matrices.shape[-1], dtype=bool), matrices, 0), axis=-1)
 
 
 def roots(matrix: Array) -> tuple[Array, Array]:
@@ -16,7 +22,7 @@ def roots(matrix: Array) -> tuple[Array, Array]:
     A negative pivot counts as its size, so a saddle gets the shape of a peak that is as sharp.
     """
     size, places = len(matrix), jnp.arange(len(matrix))
-    floors = _LEAST_PIVOT * jnp.abs(jnp.diagonal(matrix)) + jnp.finfo(matrix.dtype).tiny
+    floors = _LEAST_PIVOT * jnp.abs(diagonals(matrix)) + jnp.finfo(matrix.dtype).tiny
 
     def eliminate(index: Array, rows: Array) -> Array:
         row = rows[index]

@@ -17,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxcopula._runtime import devices
 from jaxcopula._runtime.batching import batch_limit, largest_intermediate, widest_safe_batch
 from jaxcopula._runtime.numerics.curvature import NO_DERIVATIVE_RULE
-from jaxcopula._runtime.staging import compiled
+from jaxcopula._runtime.staging import compiled, quickly_compiled
 
 
 class _Sizes(NamedTuple):
@@ -42,6 +42,7 @@ class Batching(NamedTuple):
     batch_size: int  # on all devices together
     mesh: Mesh | None
     has_gradient: bool
+    largest: int  # the elements of any one array that a point needs
 
 
 @compiled
@@ -116,10 +117,10 @@ def _batching(target: Any, point: Any, jaxpr: Any, platform: str, devices: list[
     batch_size = count * min(each, widest_safe_batch(jaxpr, varies))
     num_batches = max(min(sizes.rows, sizes.elements // point.size) // batch_size, 1)
     mesh = Mesh(np.array(devices), ("rows",)) if count > 1 else None
-    return Batching(num_batches, batch_size, mesh, has_gradient)
+    return Batching(num_batches, batch_size, mesh, has_gradient, largest)
 
 
-@compiled(static_argnames="batching")
+@functools.partial(quickly_compiled, static_argnames="batching")
 def run(target: Any, batches: Any, count: Any, with_gradients: Any, batching: Batching) -> Any:
     """The first `count` of (batch, row, dimension) points. Gradients that are not taken are NaN."""
     own_rows: Any = functools.partial(_run_own_rows, batching.has_gradient)

@@ -30,6 +30,8 @@ from jaxcopula._runtime.staging import (
 from jaxcopula._runtime.tracing.density import FrozenDensity, freeze_density
 from jaxcopula._runtime.tracing.frozen import as_pytree
 
+_PRICE_ON_HOST = 2**16
+
 
 class Target(Protocol):
     """A log density of one flat, unconstrained vector, Jacobian included, as a pytree."""
@@ -183,6 +185,14 @@ def is_on_host(target: Target) -> bool:
     if isinstance(target, DerivedTarget):
         return is_on_host(target.whole)
     return isinstance(target, HostTarget)
+
+
+def price_of(target: Target, point: Array) -> int:
+    """Return a rough cost of one evaluation, in the elements of its largest array."""
+    if isinstance(target, DerivedTarget):
+        return price_of(target.whole, point)
+    kind = jax.ShapeDtypeStruct(point.shape, point.dtype)
+    return _PRICE_ON_HOST if isinstance(target, HostTarget) else batching_for(target, kind).largest
 
 
 def needs_own_program(target: Target, point: Any) -> bool:

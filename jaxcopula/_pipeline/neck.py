@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcopula._algorithms.roots import roots
+from jaxcopula._algorithms.roots import diagonals, roots
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._pipeline.model import Model
 from jaxcopula._pipeline.stages import Cost
@@ -66,7 +66,7 @@ def rough_density(chains: Array) -> Transport:
     if _ROWS_A_CORRELATED * len(centre) <= len(rows):
         standard = (rows - centre) / scale
         factor, inverse = roots(standard.T @ standard / len(rows))
-        steps.append(Dense(factor.T, inverse.T, jnp.sum(jnp.log(jnp.diagonal(factor)))))
+        steps.append(Dense(factor.T, inverse.T, jnp.sum(jnp.log(diagonals(factor)))))
     return Transport(Chain(tuple(steps)), centre)
 
 

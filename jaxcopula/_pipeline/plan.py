@@ -102,8 +102,8 @@ def _decisions(strategy: Strategy) -> dict[str, str]:
         return lines | {
             "modes": f"Climb from {rung.num_starts + starts:,} starts.",
             "proposal": f"Up to {rung.num_peaks} heavy-tailed normals, refitted after each round.",
-            "weights": f"Take rounds of {rung.num_blocks * rung.block_size:,} points, for an error of "
-            f"{rung.goal:.2g}.",
+            "weights": f"Take rounds of {rung.num_blocks * rung.block_size:,} points, for an "
+            f"error of {rung.goal:.2g}.",
         }
     if (symmetries := strategy.symmetries) is not None:
         lines["symmetry"] = f"Fold {symmetries.num_copies:,} copies, from {symmetries.description}."

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxcopula._algorithms import climb, importance, peaks
 from jaxcopula._algorithms.frame import Frame
+from jaxcopula._algorithms.roots import diagonals
 from jaxcopula._model.target import Target, evaluate_rows
 from jaxcopula._runtime import loops
 from jaxcopula._runtime.checks import Check, Findings, Severity
@@ -194,7 +195,7 @@ def _concluded(
     at_peaks, at_spots = jnp.split(terms, [len(found.points)], axis=1)
     surprise = jnp.max(spots.height - jax.nn.logsumexp(at_spots, axis=0)) - log_evidence
     # Peaks that were hardly reached say that others were not reached at all (Good, 1953).
-    is_apart = jnp.diagonal(jax.nn.softmax(at_peaks, axis=0)) > _APART
+    is_apart = diagonals(jax.nn.softmax(at_peaks, axis=0)) > _APART
     matters = is_apart & (found.hits > 0) & (sums.counts > _LEAST_SHARE * jnp.sum(sums.counts))
     fewest_hits = jnp.min(jnp.where(matters, found.hits, num_starts))
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxcopula._model.coordinates import Coordinates, leaf_names
-from jaxcopula._runtime.staging import compiled
+from jaxcopula._runtime.staging import lightly_compiled
 
 ByName: TypeAlias = dict[str, Array]  # the leaves of a position
 
@@ -22,7 +22,7 @@ _MOST_ENTRIES, _FEWEST_DRAWS = 2**24, 64  # a large model's draws are thinned to
 _NUM_STRETCHES = 16
 
 
-@compiled(static_argnames="count")
+@lightly_compiled(static_argnames="count")
 def spread_draws(draws: object, coordinates: Coordinates | None, count: int) -> ByName:
     """Take `count` evenly from (run, draw, ...) draws, which are flat if they have coordinates."""
 
@@ -37,7 +37,7 @@ def spread_draws(draws: object, coordinates: Coordinates | None, count: int) -> 
     return dict(zip(leaf_names(position), jax.tree.leaves(position), strict=True))
 
 
-@compiled(static_argnames="most")
+@lightly_compiled(static_argnames="most")
 def margins_of(
     draws: object, coordinates: Coordinates | None, effective_draws: Array | float, most: int
 ) -> ByName:

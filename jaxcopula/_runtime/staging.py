@@ -1,9 +1,11 @@
 """How code is compiled: stages, pytree classes, and telling traced values from concrete ones."""
 
+import contextlib
+import contextvars
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Generic, TypeVar, dataclass_transform, overload
 
 import jax
@@ -28,6 +30,8 @@ _BARE = {
 }
 UNOPTIMISED = _BARE if jax.__version_info__[:2] == (0, 10) else QUICK_TO_COMPILE
 _LIGHT_ELEMENTS = 2**18  # in a stage's arguments, beyond which optimising repays its time
+_SMALL_DENSITY = 2**11  # numbers, in its data
+_IS_BRIEF = contextvars.ContextVar("is_brief", default=False)
 with jax.core.eval_context():
     _OUTERMOST = get_opaque_trace_state()
 
@@ -60,15 +64,31 @@ def lightly_compiled(function: Any = None, *, static_argnames: Names = ()) -> An
     """
     if function is None:
         return functools.partial(lightly_compiled, static_argnames=static_argnames)
-    return _with_options(function, static_argnames, _LIGHT_ELEMENTS)
+    return _with_options(function, static_argnames, is_light=True)
 
 
-def quickly_compiled(function: Callable[..., Value]) -> Callable[..., Value]:
-    """As `compiled`, for a large stage that does much work, and that a first call waits for."""
-    return _with_options(function, (), 0)
+def quickly_compiled(
+    function: Callable[..., Value], static_argnames: Names = ()
+) -> Callable[..., Value]:
+    """As `compiled`, for a stage that does much work, and that a first call waits for."""
+    return _with_options(function, static_argnames, is_light=False)
 
 
-def _with_options(function: Callable[..., Any], static_argnames: Names, light: int) -> Any:
+@contextlib.contextmanager
+def briefly(density: Any) -> Iterator[None]:
+    """Treat every stage as a light one, if this density is small. It is for few evaluations."""
+    token = _IS_BRIEF.set(_num_elements(density) < _SMALL_DENSITY)
+    try:
+        yield
+    finally:
+        _IS_BRIEF.reset(token)
+
+
+def _num_elements(tree: Any) -> int:
+    return sum(math.prod(getattr(leaf, "shape", ())) for leaf in jax.tree.leaves(tree))
+
+
+def _with_options(function: Callable[..., Any], static_argnames: Names, is_light: bool) -> Any:
     """JAX allows options only for the outermost call, and these are the CPU's."""
     jit = functools.partial(jax.jit, _precise(function), static_argnames=static_argnames)
     plain, quick, bare = (jit(compiler_options=x) for x in (None, QUICK_TO_COMPILE, UNOPTIMISED))
@@ -78,8 +98,8 @@ def _with_options(function: Callable[..., Any], static_argnames: Names, light: i
         leaves = jax.tree.leaves((args, options))
         if not (is_eager(leaves) and platform() == "cpu"):
             return plain(*args, **options)
-        size = sum(math.prod(getattr(leaf, "shape", ())) for leaf in leaves)
-        return (bare if size < light else quick)(*args, **options)
+        is_bare = (is_light or _IS_BRIEF.get()) and _num_elements(leaves) < _LIGHT_ELEMENTS
+        return (bare if is_bare else quick)(*args, **options)
 
     return stage
 

@@ -36,7 +36,7 @@ def test_one_plain_peak_takes_a_few_climbs_and_a_few_hundred_points(lean):
     result = jc.evidence(KEY, build(), plan=lean)
     assert_right(result, 0)
     assert result.std_error <= 0.03 and result.diagnostics["num_evaluations"] < 2000
-    assert "Climb from 16 draws of the prior" in str(lean)
+    assert "Climb from 16 starts" in str(lean)
     assert "included, as far as climbing" in str(result)
     assert np.std(result.draws[..., 0]) == pytest.approx(1, abs=0.3)
 

@@ -23,7 +23,7 @@ UNUSABLE_DATA = Check(
 )
 _COSTS = ("num_evaluations", "num_gradients")
 _MOST_LISTED = 10
-_MOST_SUMMARISED = 1024  # draws, so that the summary stays far cheaper than the evidence
+_MOST_SUMMARISED = 256  # draws, so that the summary stays far cheaper than the evidence
 _FALSE_ALARM_RATE, _SINGLE_ROUNDING = 1e-3, 1e-6
 
 

@@ -32,6 +32,7 @@ from jaxcopula._runtime.checks import EvidenceWarning
 from jaxcopula._runtime.devices import platform
 from jaxcopula._runtime.progress import Advance, show_progress
 from jaxcopula._runtime.random import folded_in
+from jaxcopula._runtime.staging import briefly
 from jaxcopula._runtime.tracing.computation import digest_arrays
 from jaxcopula._runtime.tracing.frozen import freeze
 
@@ -107,7 +108,8 @@ class Pass(NamedTuple):
         key = folded_in(key, number)
         # Tables are stacked whatever they hold, so one may have other parameters than the pilots.
         if self.plan is not None and _suits(self.plan, posterior):
-            result = evidence(key, posterior, plan=self.plan)
+            with briefly(posterior.target):
+                result = evidence(key, posterior, plan=self.plan)
         else:
             result = evidence(key, posterior, target_error=self.target_error)
         return bare(result, posterior, self.num_draws)

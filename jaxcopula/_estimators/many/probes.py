@@ -15,7 +15,7 @@ from jaxcopula._estimators.many.data_sets import Stack, as_given
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._model.target import Target, evaluate_rows, is_on_host
 from jaxcopula._pipeline.survey import rows_from_prior
-from jaxcopula._runtime.staging import compiled, lightly_compiled, quickly_compiled
+from jaxcopula._runtime.staging import compiled, lightly_compiled
 
 _NUM_POINTS, _NUM_SAMPLED = 8, 8  # of each kind; and data sets, besides the extreme ones
 _FEWEST_TRACED = 16
@@ -56,7 +56,7 @@ def probe_traced(build: Callable[..., Posterior], stack: Stack, count: int = _NU
     def run(stack: Stack) -> Array:
         return jax.lax.map(lambda one: probe(one.posterior(build), count), stack)
 
-    return np.asarray(quickly_compiled(run)(stack))
+    return np.asarray(lightly_compiled(run)(stack))
 
 
 def faithful(

@@ -31,6 +31,7 @@ from jaxcopula._runtime.arguments import require_count, require_key
 from jaxcopula._runtime.progress import show_progress
 from jaxcopula._runtime.random import folded_in
 from jaxcopula._runtime.settings import usual_settings
+from jaxcopula._runtime.staging import briefly
 from jaxcopula._runtime.tracing.computation import digest_arrays
 
 _NUM_PILOTS, _MOST_TRIED = 8, 64
@@ -244,7 +245,8 @@ class _Run:
             try:
                 with quietly():
                     pilot = stack.select(row).posterior(self._build)
-                    _require_finite(self._key, pilot)
+                    with briefly(pilot.target):
+                        _require_finite(self._key, pilot)
             except DATA_ERRORS as error:
                 self.causes[int(stack.numbers[row])] = str(error)
                 continue
@@ -260,7 +262,7 @@ class _Run:
         self._can_compile &= not is_on_host(pilots[0].target)
         options, strategies = Options(target_error=self._target_error), [Strategy()]
         if pilots[0].coordinates.names:
-            with quietly():
+            with quietly(), briefly(pilots[0].target):
                 key = folded_in(self._key, _PLANNING)
                 strategies = plan_on_pilots(key, pilots, options)
         plans = self._plans[shapes_of(pilots[0])] = [

@@ -50,7 +50,7 @@ def check_nans(target: Target, terms: Callable[[Sites], Sites]) -> Findings:
     point = {x: np.full(s, _OFFSET) for x, s in zip(layout.sites, layout.shapes, strict=True)}
     program = freeze(terms, point)
     if not is_concrete(program):
-        masks = [x.ravel() for x in _reached(jax.lax.stop_gradient(program), point).values()]
+        masks = [x.ravel() for x in _reach(jax.lax.stop_gradient(program), point).values()]
         counts = jnp.stack([jnp.sum(x, dtype=jnp.int32) for x in masks])
         firsts = jnp.stack([jnp.argmax(jnp.append(x, False)) for x in masks]).astype(jnp.int32)
         first = firsts[jnp.argmax(counts > 0)]
@@ -79,8 +79,7 @@ def _may_meet_nan(density: Frozen) -> bool:
     return any(x.merged == data and x.name in _PARTIAL for x in every_step(jaxpr, marks))
 
 
-@lightly_compiled
-def _reached(program: Frozen, point: Sites) -> Sites:
+def _reach(program: Frozen, point: Sites) -> Sites:
     """Mark the terms that are not finite, and that change once the data's NaNs are filled in."""
     traced, inputs = jax.make_jaxpr(program)(point), jax.tree.leaves(point)
     moving = {id(x): x for x in inputs}  # all that depends on the parameters
@@ -102,9 +101,12 @@ def _reached(program: Frozen, point: Sites) -> Sites:
     return program.outputs.unflatten(~jnp.isfinite(x) & (x != y) & ~jnp.isnan(y) for x, y in pairs)
 
 
+_reached = lightly_compiled(_reach)
+
+
 def _filled(value: Any) -> Any:
     """Put another of an array's entries in place of each NaN, since that is a valid value."""
-    if not is_real(value):
+    if not is_real(value) or (is_concrete(value) and not np.isnan(value).any()):
         return value
     other = jnp.nanmax(value, initial=-jnp.inf)
     return jnp.where(jnp.isnan(value), jnp.where(jnp.isfinite(other), other, 1), value)

@@ -15,7 +15,7 @@ from jax import Array
 from jaxcopula._model.noise import WithoutNoise
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._model.screening import MAX_SAMPLED_PARAMETERS
-from jaxcopula._model.target import has_gradient
+from jaxcopula._model.target import has_gradient, price_of
 from jaxcopula._pipeline.annealing import Annealing
 from jaxcopula._pipeline.estimate import Estimate, estimate, evaluate_for, fit_proposal
 from jaxcopula._pipeline.neck import Funnel
@@ -235,7 +235,9 @@ class Planner:
             and has_several_modes(found)
             and num_modes(found) <= MOST_SPANNED
         ):
-            strategy = strategy._replace(search=(*efforts, efforts[-1].between_peaks(dimension)))
+            price = price_of(self.posterior.target, self.posterior.start)
+            last = efforts[-1].between_peaks(dimension, price)
+            strategy = strategy._replace(search=(*efforts, last))
         # A few sizes, so that other posteriors reuse the stages.
         count = num_modes(self.survey(strategy).searches[-1])
         seeds = next((x for x in (0, 4, 16, 64, 256) if x >= count and not self.for_others), None)

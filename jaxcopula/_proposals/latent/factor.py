@@ -54,7 +54,7 @@ class SparseFactor(NamedTuple):
             return hessian(ahead, 2) - hessian(behind, 2)
 
         mean = hessian(draws, 2 * int(np.clip(_NUM_PROBES // (2 * len(moved)), 1, 16)))
-        changes = map(change_along, range(latents.governors.shape[1] * self.with_slopes))
+        changes = map(change_along, range(latents.governors.shape[1] if self.with_slopes else 0))
         coefficients = _coefficients(order, jnp.stack([mean, *changes], axis=1))
         targets, sources = (
             latents.start + x[order.entries[::-1]] for x in (order.columns, order.rows)

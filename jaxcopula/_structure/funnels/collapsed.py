@@ -19,7 +19,14 @@ from jaxcopula._model.target import DerivedTarget, Target, evaluate_with_gradien
 from jaxcopula._runtime import loops
 from jaxcopula._runtime.numerics import order
 from jaxcopula._runtime.numerics.chains import evenly_spread
-from jaxcopula._runtime.staging import compiled, lightly_compiled, pytree_dataclass, static_field
+from jaxcopula._runtime.staging import (
+    briefly,
+    compiled,
+    lightly_compiled,
+    pytree_dataclass,
+    quickly_compiled,
+    static_field,
+)
 from jaxcopula._structure.funnels.conditional import Conditionals, Hierarchy, fit_conditionals
 
 # Each point of a chunk waits for the slowest, so chunks are small.
@@ -60,7 +67,8 @@ class Collapsed(DerivedTarget):
         if is_on_host(self.whole):
             return loops.in_chunks(function, shared, rows, _ROWS_A_LAUNCH)
         stage = functools.partial(_in_small_chunks, function, self.chunk_size)
-        return loops.in_chunks(stage, shared, rows, max(_ROWS_A_LAUNCH // 4, self.chunk_size))
+        with briefly(self.whole):
+            return loops.in_chunks(stage, shared, rows, max(_ROWS_A_LAUNCH // 4, self.chunk_size))
 
     def at(self, shared: Array, normals: Conditionals) -> tuple[Array, Array]:
         """The gradient is the mean of the whole density's (Fisher's identity), on a few points."""
@@ -83,7 +91,7 @@ def _evaluated(collapsed: Collapsed, shared: Array) -> tuple[Array, Array]:
     return collapsed.at(shared, collapsed.conditionals(shared))
 
 
-@compiled(static_argnames=("function", "size"))
+@functools.partial(quickly_compiled, static_argnames=("function", "size"))
 def _in_small_chunks(function: Callable[[Any, Any], Any], size: int, shared: Any, rows: Any) -> Any:
     return loops.in_chunks(function, shared, rows, size)
 

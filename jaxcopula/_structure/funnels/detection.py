@@ -48,12 +48,8 @@ class _Spot(NamedTuple):
         noise = 64 * np.finfo(self.point.dtype).eps * np.abs(self.gradient)
         if isinstance(target := self.probe.target, Differenced):
             size = np.abs(self.probe.sample(self.point[None]).log_densities) + len(self.point)
-            noise += (
-                64
-                * np.finfo(self.point.dtype).eps
-                * size
-                / np.asarray(target.steps(self.point[None]))
-            )
+            steps = np.asarray(target.steps(self.point[None]))[0]
+            noise += 64 * np.finfo(self.point.dtype).eps * size / steps
         return np.where(changes > noise, changes, 0)
 
 

@@ -40,5 +40,7 @@ def _integrals(collapsed: Collapsed, rows: tuple[Array, Array]) -> tuple[Array, 
     logs = evaluate(collapsed.whole, points) - jnp.sum(log_q, axis=1) + fitted.log_volumes
     logs = jnp.where((logs < jnp.inf) & (collapsed.margins(shared) > 0), logs, -jnp.inf)
     total = jax.nn.logsumexp(logs, axis=0)
+    if len(logs) == 1:
+        return total, points[0]
     chosen = jnp.sum(lots > jnp.cumsum(jnp.exp(logs - total), axis=0)[:-1], axis=0)
     return total - math.log(len(logs)), points[chosen, jnp.arange(len(shared))]

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcopula._algorithms.roots import diagonals
 from jaxcopula._model.target import Target, evaluate_rows
 from jaxcopula._runtime import loops
 from jaxcopula._runtime.batching import map_factorisations
@@ -133,7 +134,7 @@ def _measured(state: _Measurement, values: Array, slopes: Array, extent: Extent)
     hessians = (slopes[0] - slopes[1]) / 2 * steps[:, None, :]
     # A step that clears a needle meets no slope, but it does fall a long way.
     falls = 2 * state.tops.log_densities[:, None] - jnp.sum(values, axis=0)
-    curvatures = jnp.maximum(jnp.diagonal(hessians, axis1=1, axis2=2), falls)
+    curvatures = jnp.maximum(diagonals(hessians), falls)
     factors = jnp.where((curvatures > 0) & (curvatures < jnp.inf), _STEP * curvatures**-0.5, 0.1)
     next_steps = jnp.where(is_owned, jnp.minimum(steps * factors, extent.widths), steps)
     outside = jnp.sum(~jnp.isfinite(values), axis=0)

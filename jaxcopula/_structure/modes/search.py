@@ -20,7 +20,8 @@ from jaxcopula._structure.probe import Sample
 
 MAX_SHAPED_DIMENSION = 256  # beyond this a peak's Hessian, or a mixture, costs too much
 _FEWEST_STARTS, _MOST_START_ELEMENTS = 64, 2**16
-_MOST_BETWEEN, _MOST_BETWEEN_ELEMENTS = 2**16, 2**20
+_USUAL_BETWEEN, _MOST_BETWEEN_ELEMENTS = 2**16, 2**20
+_MOST_BETWEEN, _CHEAP_BETWEEN_ELEMENTS = 2**20, 2**26
 _MAX_STEPS = 120
 _SORTED_ELEMENTS = 2**16
 _SMALL_BATCH_DIMENSION = 2000
@@ -52,9 +53,15 @@ class Effort(NamedTuple):
         peaks = max(min(count // 4, 512, 8192 // dimension**2), 256 // dimension, 4)
         return Effort(count, max(8 * count, count**2 // 256), _MAX_STEPS, min(peaks, count // 4))
 
-    def between_peaks(self, dimension: int) -> "Effort":
-        """Return a last look, for a narrow peak among wide ones, which few climbs would reach."""
-        count = min(_MOST_BETWEEN, _MOST_BETWEEN_ELEMENTS // dimension)
+    def between_peaks(self, dimension: int, price: int) -> "Effort":
+        """Return a last look, for a narrow peak among wide ones, which few climbs would reach.
+
+        Its basin's share of the space shrinks with each dimension. So a density whose evaluation
+        has a small `price`, in elements, gets more points.
+        """
+        count = min(_USUAL_BETWEEN, _MOST_BETWEEN_ELEMENTS // dimension)
+        wanted = min(starts.BETWEEN_AT_ONCE << dimension, _MOST_BETWEEN)
+        count = max(count, min(wanted, _CHEAP_BETWEEN_ELEMENTS // price))
         count -= count % starts.BETWEEN_AT_ONCE
         return Effort(_FEWEST_STARTS, 8 * _FEWEST_STARTS, _MAX_STEPS, self.most_peaks, count)
 

@@ -82,7 +82,7 @@ def test_independent_flips_span_the_same_copies_and_each_has_an_entry_of_its_own
 
 def test_with_no_draws_no_message_sends_the_user_to_a_sampler():
     posterior = Problem().without_draws(prior_sampler=lambda key: 3 * jax.random.normal(key, (3,)))
-    checks = jc.evidence(KEY, posterior).checks
+    checks = jc.evidence(KEY, posterior, num_proposals=4096).checks  # so that it tempers
     assert {"not_mixed", "stray_draw", "missed_mass"} <= {check.name for check in checks}
     for words in "warm-up", "sample again", "without draws", "more or better-mixed":
         assert not [check.name for check in checks if words in check.message]
