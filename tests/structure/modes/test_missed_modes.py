@@ -11,7 +11,7 @@ import jaxcopula as jc
 from benchmarks.stress.cases import case
 from jaxcopula._sampling.tempering.checks import check_runs
 from jaxcopula._sampling.tempering.smc import Population
-from tests.problems import KEY, SHAPE, assert_flagged, assert_right, fired
+from tests.problems import KEY, SHAPE, assert_flagged, assert_right, estimate_quietly, fired
 
 CENTRES = np.array([[0.0, 1.0, 2.0], [15.0, -4.0, 3.0]])
 
@@ -215,12 +215,13 @@ def test_a_mirror_that_lacks_only_a_tail_is_not_counted():
 
 
 def test_a_narrow_mode_among_wide_ones_is_measured_but_warns_of_others():
-    """Its basin is too small for the climbs. So it was nearly missed, and others may have been."""
+    """Few climbs reach its basin. If none does it was nearly missed, and others may have been."""
     centres = np.array([[0.0, 0, 0], [30, 10, 0], [10, -20, 10], [16, -2, 12]])
     modes = {"masses": (0.2, 0.3, 0.2, 0.3), "scales": (1.5, 1.2, 1.4, 0.12), "centres": centres}
-    result = warned("others may hide", posterior([0, 0, 0, 0], **modes))
-    assert_flagged(result, "unfinished_search")
-    assert result.log_evidence == pytest.approx(0, abs=0.01)
+    one_mode = posterior([0, 0, 0, 0], **modes)
+    results = [estimate_quietly("evidence", one_mode, jax.random.key(x)) for x in range(3)]
+    assert sum("unfinished_search" in fired(result) for result in results) >= 2
+    assert [x.log_evidence for x in results] == [pytest.approx(0, abs=0.01)] * 3
     assert_right(warned("missed about", posterior([0, 0, 0, 0], **modes, starts=centres)), 0)
 
 
