@@ -46,7 +46,8 @@ def prior_draws(key: Array, prior: Prior, coordinates: Coordinates, count: int) 
     if prior.draws is not None:
         return flat_rows(coordinates, prior.draws)[:count]
     size = _ROWS_AT_ONCE if is_eager((key, prior, coordinates)) else count
-    return loops.in_chunks(_sample, (prior.sampler, coordinates), _seeds(key, count), size)
+    seeds = np.arange(count, dtype=np.uint32)[:, None]
+    return loops.in_chunks(_sample, (key, prior.sampler, coordinates), seeds, size)
 
 
 @lightly_compiled
@@ -54,14 +55,11 @@ def flat_rows(coordinates: Coordinates, positions: Any) -> Array:
     return jax.vmap(coordinates.unconstrain)(positions)
 
 
-@lightly_compiled(static_argnames="count")
-def _seeds(key: Array, count: int) -> Array:
-    return jax.random.bits(key, (count, 1), jnp.uint32)
-
-
 @lightly_compiled
-def _sample(parts: tuple[Frozen, Coordinates], seeds: Array) -> Array:
-    return flat_rows(parts[1], jax.vmap(parts[0])(seeds[:, 0]))
+def _sample(parts: tuple[Array, Frozen, Coordinates], numbers: Array) -> Array:
+    key, sampler, coordinates = parts
+    first = jax.random.key_data(key)[-1]  # consecutive seeds give independent keys
+    return flat_rows(coordinates, jax.vmap(sampler)(first + numbers[:, 0]))
 
 
 def models_prior(sample: Callable[[Array], Any], shapes: dict[str, Any], improper: bool) -> Prior:

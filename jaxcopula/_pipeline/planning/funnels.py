@@ -121,6 +121,12 @@ def examine(probe: Probe, posterior: Posterior, draws: Any, is_suspected: bool) 
     return Suspect(funnel, bool(has_one_mode), is_bottomless, is_open, missed, is_hidden)
 
 
+def sparsity(probe: Probe, posterior: Posterior, draws: Any) -> float:
+    """Return the number of latent variables for each gradient that their Hessian takes."""
+    hierarchy = find_hierarchy(probe, posterior.coordinates.names, _thinned(draws), False)
+    return 0.0 if hierarchy is None else len(hierarchy.latent) / len(hierarchy.moves)
+
+
 def hides_a_neck(posterior: Posterior, draws: Any, found: Search) -> tuple[bool, int]:
     """Examine a density that has no gradient, if climbs from its draws rose as they do in a neck.
 

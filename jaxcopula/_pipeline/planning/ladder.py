@@ -25,7 +25,8 @@ _FEWEST_TRIALS, _MOST_MISSES = 8, 1 / 8
 _HITS_A_PEAK = 8
 _MOST_UNVISITED = 0.1  # of the evidence; a lighter peak may have no draw among so few
 _MAX_DIMENSION = 64  # beyond which no small mixture comes close
-_EASY_DIMENSION = 6  # up to which latent variables are not worth integrating out
+# Up to these, latent variables are not worth integrating out.
+_EASY_DIMENSION, _EASY_WITHOUT_SCALES = 6, 16
 # Stopping at the first error below the target would favour those that are too small.
 _AIM, _USUAL_TARGET = 0.8, 0.03
 _PLAIN_ERROR, _LOOSEST_PLAIN = 0.002, 0.005  # that a plain call accepts: by default, and if asked
@@ -121,7 +122,8 @@ def _for_weighing(planner: Planner) -> Strategy | None:
     if (suspect := planner.collapsible) is not None:
         # It pays to integrate latent variables out even if they form no funnel.
         count = len(suspect.funnel.is_scale)
-        if suspect.is_bottomless or dimension > max(_EASY_DIMENSION, 2 * count):
+        easy = _EASY_DIMENSION if suspect.funnel.is_scale.any() else _EASY_WITHOUT_SCALES
+        if suspect.is_bottomless or dimension > max(easy, 2 * count):
             base, dimension = base._replace(funnel=suspect.funnel), count
     return base if dimension <= _MAX_DIMENSION else None
 

@@ -15,6 +15,9 @@ from jaxcopula._runtime.random import folded_in
 
 def plan_on_pilots(key: Array, pilots: Sequence[Posterior], options: Options) -> list[Strategy]:
     """Return the strategy, and then any dearer ones for the data sets on which it falls short."""
+    # Zeros in one data set, such as a mask, can show a structure that the others lack.
+    if len(pilots) > 1:
+        pilots = sorted(pilots, key=lambda pilot: Planner(key, pilot, options).sparsity())
     cheap = [] if options.target_error is None else ladder(key, pilots, options)
     return cheap or [_precise_strategy(key, pilots, options)]
 

@@ -339,11 +339,18 @@ class Planner:
 
     @functools.cached_property
     def suspect(self) -> funnels.Suspect | None:
-        draws = self.posterior.draws
-        if draws is None:
-            draws = self._prior_rows(self.posterior)
         is_suspected = self.for_others or self.posterior.draws is None
-        return funnels.examine(self.probe, self.posterior, draws, is_suspected)
+        return funnels.examine(self.probe, self.posterior, self._typical_points, is_suspected)
+
+    def sparsity(self) -> float:
+        if not self.has_gradient or self._typical_points is None:
+            return 0.0
+        return funnels.sparsity(self.probe, self.posterior, self._typical_points)
+
+    @property
+    def _typical_points(self) -> Array:
+        draws = self.posterior.draws
+        return self._prior_rows(self.posterior) if draws is None else draws
 
     @functools.cached_property
     def has_gradient(self) -> bool:
