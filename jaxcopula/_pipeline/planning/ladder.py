@@ -25,8 +25,8 @@ _FEWEST_TRIALS, _MOST_MISSES = 8, 1 / 8
 _HITS_A_PEAK = 8
 _MOST_UNVISITED = 0.1  # of the evidence; a lighter peak may have no draw among so few
 _MAX_DIMENSION = 64  # beyond which no small mixture comes close
-# Up to these, latent variables are not worth integrating out.
-_EASY_DIMENSION, _EASY_WITHOUT_SCALES = 6, 16
+_EASY_DIMENSION = 6  # up to which latent variables are not worth integrating out
+_LATENTS_A_COLOUR = 3  # which one gradient then serves
 # Stopping at the first error below the target would favour those that are too small.
 _AIM, _USUAL_TARGET = 0.8, 0.03
 _PLAIN_ERROR, _LOOSEST_PLAIN = 0.002, 0.005  # that a plain call accepts: by default, and if asked
@@ -48,13 +48,15 @@ _PRECISE = _USUAL._replace(num_peaks=4, block_size=512, max_rounds=64, goal=_PLA
 
 def weighed_attempt(planner: Planner) -> Attempt | None:
     """Return a plain call's first rung, if it is precise and the search finds no other mode."""
-    is_open = planner.can_decide and planner.posterior.draws is None
-    if not is_open or _has_budget(planner.options) or (base := _for_weighing(planner)) is None:
+    if (
+        planner.posterior.draws is not None
+        or not planner.can_decide
+        or _has_budget(planner.options)
+    ):
         return None
     enough = min(planner.options.target_error or _PLAIN_ERROR, _LOOSEST_PLAIN)
-    rung = _PRECISE._replace(goal=min(_PRECISE.goal, _AIM * enough))
-    strategy = base._replace(rung=rung)
-    if not planner.attempt(strategy).is_sound(enough):  # which saves the search
+    strategy = _on_rung(planner, _PRECISE._replace(goal=min(_PRECISE.goal, _AIM * enough)))
+    if strategy is None or not planner.attempt(strategy).is_sound(enough):  # which saves the search
         return None
     attempt = planner.attempt(_with_search(planner, strategy))
     is_sound = attempt.is_sound(enough) and _has_one_mode(planner, attempt.strategy)
@@ -115,33 +117,33 @@ def _has_one_mode(planner: Planner, strategy: Strategy) -> bool:
     )
 
 
-def _for_weighing(planner: Planner) -> Strategy | None:
-    """Return what the rungs share, or None if there are too many parameters for them."""
+def _on_rung(planner: Planner, rung: Rung, is_last: bool = False) -> Strategy | None:
+    """Return None if there are too many parameters to weigh."""
     require_sampling(planner.posterior)
-    base, dimension = planner.blank_strategy(), len(planner.posterior.start)
+    strategy, dimension = planner.blank_strategy()._replace(rung=rung), len(planner.posterior.start)
     if (suspect := planner.collapsible) is not None:
-        # It pays to integrate latent variables out even if they form no funnel.
-        count = len(suspect.funnel.is_scale)
-        easy = _EASY_DIMENSION if suspect.funnel.is_scale.any() else _EASY_WITHOUT_SCALES
-        if suspect.is_bottomless or dimension > max(easy, 2 * count):
-            base, dimension = base._replace(funnel=suspect.funnel), count
-    return base if dimension <= _MAX_DIMENSION else None
+        # It pays to integrate out latent variables that form no funnel too, if that is cheap.
+        shared, latent, *_ = hierarchy = suspect.funnel.hierarchy
+        is_cheap = is_last or len(latent) >= _LATENTS_A_COLOUR * len(hierarchy.moves)
+        if suspect.is_bottomless or (
+            is_cheap and dimension > max(_EASY_DIMENSION, 2 * len(shared))
+        ):
+            strategy, dimension = strategy._replace(funnel=suspect.funnel), len(shared)
+    return strategy if dimension <= _MAX_DIMENSION else None
 
 
 def _by_weights(planner: Planner) -> list[Strategy]:
-    if (base := _for_weighing(planner)) is None:
-        return []
-    target = float(base.target_error)
+    target = float(planner.options.target_error)
     more = math.ceil(max(_USUAL_TARGET / target, 1) ** 2)
-    return [
-        base._replace(
-            rung=rung._replace(max_rounds=more * rung.max_rounds, goal=_AIM * target),
-            num_prior_draws=max(rung.num_starts, 128),
-            prior_seed=int(np.asarray(jax.random.key_data(planner.key))[-1] >> 1),
-            target_error=target,
-        )
-        for rung in (_LEAN, _USUAL, _DEAR)
-    ]
+    seed, strategies = int(np.asarray(jax.random.key_data(planner.key))[-1] >> 1), []
+    for rung in _LEAN, _USUAL, _DEAR:
+        aimed = rung._replace(max_rounds=more * rung.max_rounds, goal=_AIM * target)
+        if (strategy := _on_rung(planner, aimed, is_last=rung is _DEAR)) is not None:
+            count = max(rung.num_starts, 128)
+            strategies.append(
+                strategy._replace(num_prior_draws=count, prior_seed=seed, target_error=target)
+            )
+    return strategies
 
 
 def _by_bridges(planner: Planner) -> list[Strategy]:
