@@ -1,5 +1,6 @@
 """The stages before any fit: what is to be integrated, where its modes are, and draws from it."""
 
+import contextlib
 from typing import Any, NamedTuple
 
 import jax
@@ -15,8 +16,8 @@ from jaxcopula._pipeline.model import Model
 from jaxcopula._pipeline.stages import Stages
 from jaxcopula._pipeline.strategy import Strategy
 from jaxcopula._pipeline.weighing import Weighed
-from jaxcopula._runtime.eager import at_once
 from jaxcopula._runtime.random import folded_in
+from jaxcopula._runtime.staging import is_concrete
 from jaxcopula._sampling.tempering.reference import fit_reference, reference_around
 from jaxcopula._sampling.tempering.sampler import Draws, tempered
 from jaxcopula._structure.differences import Differenced
@@ -100,7 +101,8 @@ def rows_from_prior(
 
 def _seeded_rows(seed: int, posterior: Posterior, count: int) -> Array:
     """Unless the prior depends on traced data, its sampler then stays out of the program."""
-    with at_once():
+    is_known = is_concrete((posterior.prior, posterior.coordinates))
+    with jax.core.eval_context() if is_known else contextlib.nullcontext():
         return rows_from_prior(jax.random.key(seed), posterior, count)
 
 

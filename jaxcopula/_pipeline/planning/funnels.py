@@ -28,6 +28,7 @@ _STEEPEST_PRIOR = 3.5  # the power of a scale at which its prior closes the neck
 _HIGHEST_PEAK = 1.5  # above the draws, for each parameter: a normal has a half, and a kink 1
 _LONG_NECK = 2.0  # on the log scale, from the middle of the draws to their end
 _FOR_CLIMBING = 6000  # evaluations of the collapsed density
+LEAST_SPARSITY = 3  # for latent variables to be cheap to integrate out
 _MOST_LEFT_OUT = 0.0075  # of the mass
 _CORRECTION_GOAL, _CORRECTION_DRAWS, _CORRECTION_GRADIENTS = 0.003, 2048, 2_000_000
 
@@ -61,6 +62,9 @@ def examine(probe: Probe, posterior: Posterior, draws: Any, is_suspected: bool) 
     is_suspected = is_suspected or _steepens_upward(probe, rows)
     if (hierarchy := find_hierarchy(probe, names, rows, needs_scale=not is_suspected)) is None:
         return None
+    is_dense = posterior.draws is None and hierarchy.sparsity < LEAST_SPARSITY
+    if is_dense and find_hierarchy(probe, names, rows, needs_scale=True) is None:
+        return None  # as for the slopes of a regression
     shared = np.asarray(draws).reshape(-1, len(names))[:, hierarchy.shared]
     shared = shared[np.isfinite(shared).all(axis=1)]
     centre = np.median(shared, axis=0)
@@ -122,9 +126,8 @@ def examine(probe: Probe, posterior: Posterior, draws: Any, is_suspected: bool) 
 
 
 def sparsity(probe: Probe, posterior: Posterior, draws: Any) -> float:
-    """Return the number of latent variables for each gradient that their Hessian takes."""
     hierarchy = find_hierarchy(probe, posterior.coordinates.names, _thinned(draws), False)
-    return 0.0 if hierarchy is None else len(hierarchy.latent) / len(hierarchy.moves)
+    return 0.0 if hierarchy is None else hierarchy.sparsity
 
 
 def hides_a_neck(posterior: Posterior, draws: Any, found: Search) -> tuple[bool, int]:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxcopula._model.posterior import Posterior
+from jaxcopula._pipeline.planning.funnels import LEAST_SPARSITY
 from jaxcopula._pipeline.planning.planner import LEAST_IN_A_NECK, Attempt, Planner, require_sampling
 from jaxcopula._pipeline.strategy import Options, Strategy
 from jaxcopula._pipeline.weighing import Rung
@@ -26,7 +27,6 @@ _HITS_A_PEAK = 8
 _MOST_UNVISITED = 0.1  # of the evidence; a lighter peak may have no draw among so few
 _MAX_DIMENSION = 64  # beyond which no small mixture comes close
 _EASY_DIMENSION = 6  # up to which latent variables are not worth integrating out
-_LATENTS_A_COLOUR = 3  # which one gradient then serves
 # Stopping at the first error below the target would favour those that are too small.
 _AIM, _USUAL_TARGET = 0.8, 0.03
 _PLAIN_ERROR, _LOOSEST_PLAIN = 0.002, 0.005  # that a plain call accepts: by default, and if asked
@@ -123,8 +123,8 @@ def _on_rung(planner: Planner, rung: Rung, is_last: bool = False) -> Strategy | 
     strategy, dimension = planner.blank_strategy()._replace(rung=rung), len(planner.posterior.start)
     if (suspect := planner.collapsible) is not None:
         # It pays to integrate out latent variables that form no funnel too, if that is cheap.
-        shared, latent, *_ = hierarchy = suspect.funnel.hierarchy
-        is_cheap = is_last or len(latent) >= _LATENTS_A_COLOUR * len(hierarchy.moves)
+        hierarchy, shared = suspect.funnel.hierarchy, suspect.funnel.hierarchy.shared
+        is_cheap = is_last or hierarchy.sparsity >= LEAST_SPARSITY
         if suspect.is_bottomless or (
             is_cheap and dimension > max(_EASY_DIMENSION, 2 * len(shared))
         ):

@@ -39,6 +39,11 @@ class Hierarchy(NamedTuple):
     signs: Any  # (pair, latent): balanced patterns of 1 and -1
     elimination: Elimination
 
+    @property
+    def sparsity(self) -> float:
+        """The number of latent variables for each gradient that their Hessian takes."""
+        return len(self.latent) / len(self.moves)
+
     def join(self, shared: Array, latent: Array) -> Array:
         """Make (..., point, dimension) points of (point, shared) and (..., latent, point) parts."""
         latent = latent.swapaxes(-1, -2)
