@@ -35,7 +35,7 @@ class WithoutNoise(DerivedTarget):
             is_doubtful = ((rows < self.clear[0]) | (rows > self.clear[1])).any(axis=1)
         return _cut(values, self.errors(rows, values, is_doubtful), is_doubtful), gradients
 
-    def checked(self, chains: Array, found: Findings) -> Findings:
+    def checked(self, chains: Any, found: Findings) -> Findings:
         """Measure the noise at the posterior's draws. If they reach it, mass has been cut off."""
         rows = chains.reshape(-1, chains.shape[-1])
         size = _size(self.errors(rows, evaluate_rows(self.whole, rows, False)[0]))

@@ -1,5 +1,6 @@
 """The whole of `evidence` for a given strategy, as one pure function."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from jaxcopula._model.noise import WithoutNoise, without_noise
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._pipeline.annealing import check_target
 from jaxcopula._pipeline.audit import audit
-from jaxcopula._pipeline.audit.draws import audit_shared
+from jaxcopula._pipeline.audit.draws import audit_by_stein, audit_shared, audit_unused_draws
 from jaxcopula._pipeline.audit.modes import check_modes, widened
 from jaxcopula._pipeline.neck import rough_density
 from jaxcopula._pipeline.own_draws import about_own_draws
@@ -44,11 +45,14 @@ def estimate(key: Array, posterior: Posterior, strategy: Strategy, run: Stages) 
     """Follow a strategy. Nothing here branches on a value, so it works inside `jit` and `vmap`."""
     posterior = run(without_noise, posterior) if strategy.drops_noise else posterior
     result = (_bridged if strategy.rung is None else _weighed)(key, posterior, strategy, run)
-    if not isinstance(posterior.target, WithoutNoise):
-        return result
-    chains = posterior.draws if result.draws is None else result.draws
-    assert chains is not None
-    findings = posterior.target.checked(chains, result.verdict.findings)
+    findings, chains = result.verdict.findings, posterior.draws
+    if strategy.funnel is not None and chains is not None:
+        findings |= strategy.funnel.check_chains(chains, result.draws, findings)
+        findings |= audit_shared(chains, result.draws, strategy.funnel.hierarchy.shared, findings)
+    if isinstance(posterior.target, WithoutNoise):
+        findings = posterior.target.checked(
+            chains if result.draws is None else result.draws, findings
+        )
     return result._replace(verdict=result.verdict._replace(findings=findings))
 
 
@@ -67,6 +71,10 @@ def _weighed(key: Array, posterior: Posterior, strategy: Strategy, run: Stages) 
         cost = Cost(*(strategy.funnel.price * spent for spent in cost))
     elif not strategy.has_gradient:
         cost = Cost(cost.num_evaluations + len(posterior.start) * cost.num_gradients)
+    if (chains := posterior.draws) is not None:
+        findings |= run(audit_unused_draws, posterior.target, chains)
+        found, count = audit_by_stein(posterior.target, chains, findings)
+        findings, cost = findings | found, cost.plus(count + math.prod(chains.shape[:2]), count)
     verdict = Verdict(verdict.log_evidence, std_error, findings)
     return Estimate(verdict, rough_density(draws), draws, cost)
 
@@ -87,14 +95,8 @@ def _bridged(key: Array, posterior: Posterior, strategy: Strategy, run: Stages) 
     made = None if strategy.tempering is None else draws.chains
     result = Estimate(verdict._replace(findings=findings), fit.density, made, run.cost)
     if strategy.funnel is not None:
-        parts = strategy.funnel.restore(
-            correction_key, posterior, seen.model, fit, result[0], run.cost
-        )
-        result = Estimate(*parts)
-        if posterior.draws is not None:
-            found, shared = result.verdict.findings, strategy.funnel.hierarchy.shared
-            found |= audit_shared(posterior.draws, result.draws, shared, found)
-            result = result._replace(verdict=result.verdict._replace(findings=found))
+        parts = correction_key, posterior, seen.model, fit, result.verdict, run.cost
+        result = Estimate(*strategy.funnel.restore(*parts))
     verdict = result.verdict
     if strategy.target_error is not None and strategy.annealing is None:
         verdict = check_target(verdict, strategy.target_error)

@@ -104,6 +104,13 @@ class Funnel(NamedTuple):
         """Judge a collapse by some draws of the shared parameters."""
         return self._findings(~model.has_one_mode, _share_rounded(chains, self.limits))
 
+    def check_chains(self, chains: Array, own: Array, found: Findings) -> Findings:
+        """Say what the user's chains missed, beside our own draws."""
+        findings = _missed(chains, own, self.hierarchy.shared, found.values["chains_unmixed"])
+        if DIVERGED_IN_NECK.name in found.values:
+            findings |= DIVERGED_IN_NECK.fires(found.values[DIVERGED_IN_NECK.name])
+        return findings
+
     def _findings(self, is_unmeasured: Array, rounded: Array) -> Findings:
         findings = Check.literal("followed_neck", self.description, Severity.NOTE).fires(np.True_)
         findings |= UNMEASURED_NECK.fires(is_unmeasured)
@@ -123,11 +130,6 @@ class Funnel(NamedTuple):
         log_ratio, error, rounded, price, spent, rows = found
         is_unmeasured = ~(error < _MOST_ERROR) | ~model.has_one_mode
         findings = verdict.findings | self._findings(is_unmeasured, rounded)
-        if posterior.draws is not None:
-            unmixed = findings.values["chains_unmixed"]
-            findings |= _missed(posterior.draws, rows, self.hierarchy.shared, unmixed)
-            if DIVERGED_IN_NECK.name in findings.values:
-                findings |= DIVERGED_IN_NECK.fires(findings.values[DIVERGED_IN_NECK.name])
         total, draws = (
             price * cost.num_evaluations + spent,
             rows.reshape(NUM_RUNS, -1, rows.shape[1]),
@@ -151,8 +153,9 @@ def _share_rounded(chains: Array, limits: Array) -> Array:
 
 
 @lightly_compiled
-def _missed(chains: Array, rows: Array, shared: Array, is_unmixed: Array) -> Findings:
+def _missed(chains: Array, own: Array, shared: Array, is_unmixed: Array) -> Findings:
     """The share that chains missed lies beyond all of their draws, in some shared parameter."""
+    rows = own.reshape(-1, own.shape[-1])
     low, high = (f(chains[..., shared], axis=(0, 1)) for f in (jnp.min, jnp.max))
     is_beyond = jnp.any((rows[:, shared] < low) | (rows[:, shared] > high), axis=1)
     missed = jnp.mean(is_beyond, dtype=rows.dtype)

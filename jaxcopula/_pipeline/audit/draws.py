@@ -47,7 +47,7 @@ def audit_slope(target: Target, draws: Evaluated, bridge: Findings) -> tuple[Fin
 
 
 class _Test(NamedTuple):
-    """What the bridge found, in its own test of the draws."""
+    """What the bridge found, in its own test of the draws, if there was a bridge."""
 
     mismatch_score: Array
     mismatch_parameter: Array
@@ -60,7 +60,7 @@ class _Test(NamedTuple):
 
 
 def _test_of(bridge: Findings) -> _Test:
-    return _Test(*(bridge.values[name] for name in _Test._fields))
+    return _Test(*(bridge.values.get(name, np.int32(0)) for name in _Test._fields))
 
 
 @lightly_compiled

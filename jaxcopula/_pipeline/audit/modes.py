@@ -20,7 +20,6 @@ from jaxcopula._sampling.tempering.checks import check_runs
 from jaxcopula._sampling.tempering.sampler import Draws, alternate_stretches
 from jaxcopula._structure.modes.unvisited import (
     UNFINISHED_SEARCH,
-    Completeness,
     completeness,
     unvisited_modes,
 )
@@ -68,10 +67,8 @@ def check_modes(
         findings = Findings({"num_starts": len(found.from_draws), "num_search_evaluations": spent})
         if found.peaks is not None:
             may_widen = effort.widened(chains.shape[-1]) is not None
-            known = completeness(found.peaks, chains, log_evidence)
-            unfinished, explained = _is_unfinished(
-                known, found.peaks.log_masses, log_evidence, may_widen
-            )
+            known = completeness(found, chains, log_evidence)
+            unfinished, explained = _is_unfinished(*known[1:4], may_widen)
             findings |= UNFINISHED_SEARCH.fires(unfinished)
         if strategy.tempering is None:
 
@@ -100,13 +97,12 @@ def check_modes(
 
 @lightly_compiled
 def _is_unfinished(
-    known: Completeness, log_masses: Array, log_evidence: Array, may_widen: bool
+    is_rugged: Array, seen_once: Array, explained: Array, may_widen: bool
 ) -> tuple[Array, Array]:
     """Also say whether the peaks of a finished search account for the evidence."""
     # Tempering copes with any number of peaks, so long as its particles do visit them.
-    unfinished = (known.share_seen_once > _MOST_SEEN_ONCE) | (known.is_rugged & may_widen)
-    share = jnp.sum(jnp.exp(log_masses - log_evidence))
-    return unfinished, ~unfinished & (share > math.exp(-_MOST_UNEXPLAINED))
+    unfinished = (seen_once > _MOST_SEEN_ONCE) | (is_rugged & may_widen)
+    return unfinished, ~unfinished & (explained > math.exp(-_MOST_UNEXPLAINED))
 
 
 @lightly_compiled

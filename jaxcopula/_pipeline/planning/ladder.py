@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxcopula._model.posterior import Posterior
+from jaxcopula._model.screening import MAX_SAMPLED_PARAMETERS
+from jaxcopula._pipeline.neck import Funnel
 from jaxcopula._pipeline.planning.funnels import LEAST_SPARSITY
 from jaxcopula._pipeline.planning.planner import LEAST_IN_A_NECK, Attempt, Planner, require_sampling
 from jaxcopula._pipeline.strategy import Options, Strategy
@@ -29,7 +31,7 @@ _MAX_DIMENSION = 64  # beyond which no small mixture comes close
 _EASY_DIMENSION = 6  # up to which latent variables are not worth integrating out
 # Stopping at the first error below the target would favour those that are too small.
 _AIM, _USUAL_TARGET = 0.8, 0.03
-_PLAIN_ERROR, _LOOSEST_PLAIN = 0.002, 0.005  # that a plain call accepts: by default, and if asked
+_LOOSEST_PLAIN = 0.005  # error that a plain call accepts if asked to; by default, twice its goal
 _LEAN = Rung(
     num_starts=16,
     num_peaks=1,
@@ -43,24 +45,37 @@ _USUAL = _LEAN._replace(num_starts=48, num_peaks=12, num_blocks=8, num_fitting=3
 _DEAR = _USUAL._replace(
     num_starts=256, num_peaks=32, num_blocks=32, num_fitting=6, num_latent_pairs=8
 )
-_PRECISE = _USUAL._replace(num_peaks=4, block_size=512, max_rounds=64, goal=_PLAIN_ERROR / 2)
+_PRECISE = _USUAL._replace(num_peaks=4, block_size=512, max_rounds=64, goal=0.001)
+_COLLAPSED = _PRECISE._replace(block_size=128, goal=0.002)  # since each point costs far more
 
 
-def weighed_attempt(planner: Planner) -> Attempt | None:
+def weighed_attempt(planner: Planner, funnel: Funnel | None) -> Attempt | None:
     """Return a plain call's first rung, if it is precise and the search finds no other mode."""
-    if (
-        planner.posterior.draws is not None
-        or not planner.can_decide
-        or _has_budget(planner.options)
-    ):
+    strategy = _on_rung(planner, _PRECISE if funnel is None else _COLLAPSED, funnel)
+    if strategy is None or not planner.can_decide or _has_budget(planner.options):
         return None
-    enough = min(planner.options.target_error or _PLAIN_ERROR, _LOOSEST_PLAIN)
-    strategy = _on_rung(planner, _PRECISE._replace(goal=min(_PRECISE.goal, _AIM * enough)))
-    if strategy is None or not planner.attempt(strategy).is_sound(enough):  # which saves the search
+    assert strategy.rung is not None
+    enough = min(planner.options.target_error or 2 * strategy.rung.goal, _LOOSEST_PLAIN)
+    strategy = strategy._replace(
+        rung=strategy.rung._replace(goal=min(strategy.rung.goal, _AIM * enough))
+    )
+    if not planner.attempt(strategy).is_sound(enough):  # which saves the search
         return None
     attempt = planner.attempt(_with_search(planner, strategy))
     is_sound = attempt.is_sound(enough) and _has_one_mode(planner, attempt.strategy)
+    if is_sound and planner.for_others:  # more of its own climbs are quicker to compile
+        attempt = attempt._replace(strategy=_for_others(planner, strategy, 4 * _PRECISE.num_starts))
     return attempt._replace(is_final=True) if is_sound else None
+
+
+def _for_others(planner: Planner, strategy: Strategy, num_starts: int) -> Strategy:
+    """All data sets climb from the same draws of the prior."""
+    assert strategy.rung is not None
+    return strategy._replace(
+        rung=strategy.rung._replace(num_starts=num_starts),
+        num_prior_draws=max(num_starts, 128),
+        prior_seed=int(np.asarray(jax.random.key_data(planner.key))[-1] >> 1),
+    )
 
 
 def ladder(key: Array, pilots: Sequence[Posterior], options: Options) -> list[Strategy]:
@@ -112,37 +127,41 @@ def _with_search(planner: Planner, strategy: Strategy) -> Strategy:
 def _has_one_mode(planner: Planner, strategy: Strategy) -> bool:
     seen = planner.survey(strategy)
     return not any(
-        has_several_modes(found) or (found.peaks and is_incomplete(found.peaks, seen.chains))
-        for found in seen.searches
+        has_several_modes(found) or is_incomplete(found, seen.chains) for found in seen.searches
     )
 
 
-def _on_rung(planner: Planner, rung: Rung, is_last: bool = False) -> Strategy | None:
+def worth_collapsing(planner: Planner, at_any_cost: bool = False) -> Funnel | None:
+    """With no draws, it pays to integrate out latent variables that form no funnel too."""
+    if (suspect := planner.collapsible) is None:
+        return None
+    hierarchy, dimension = suspect.funnel.hierarchy, len(planner.posterior.start)
+    is_cheap = at_any_cost or hierarchy.sparsity >= LEAST_SPARSITY
+    is_large = dimension > max(_EASY_DIMENSION, 2 * len(hierarchy.shared))
+    return suspect.funnel if suspect.is_bottomless or (is_cheap and is_large) else None
+
+
+def _on_rung(planner: Planner, rung: Rung, funnel: Funnel | None) -> Strategy | None:
     """Return None if there are too many parameters to weigh."""
-    require_sampling(planner.posterior)
-    strategy, dimension = planner.blank_strategy()._replace(rung=rung), len(planner.posterior.start)
-    if (suspect := planner.collapsible) is not None:
-        # It pays to integrate out latent variables that form no funnel too, if that is cheap.
-        hierarchy, shared = suspect.funnel.hierarchy, suspect.funnel.hierarchy.shared
-        is_cheap = is_last or hierarchy.sparsity >= LEAST_SPARSITY
-        if suspect.is_bottomless or (
-            is_cheap and dimension > max(_EASY_DIMENSION, 2 * len(shared))
-        ):
-            strategy, dimension = strategy._replace(funnel=suspect.funnel), len(shared)
-    return strategy if dimension <= _MAX_DIMENSION else None
+    dimension = len(planner.posterior.start)
+    if dimension > (_MAX_DIMENSION if funnel is None else MAX_SAMPLED_PARAMETERS):
+        return None
+    if funnel is not None and len(funnel.hierarchy.shared) > _MAX_DIMENSION:
+        return None
+    return planner.blank_strategy()._replace(rung=rung, funnel=funnel)
 
 
 def _by_weights(planner: Planner) -> list[Strategy]:
+    require_sampling(planner.posterior)
     target = float(planner.options.target_error)
     more = math.ceil(max(_USUAL_TARGET / target, 1) ** 2)
-    seed, strategies = int(np.asarray(jax.random.key_data(planner.key))[-1] >> 1), []
+    strategies = []
     for rung in _LEAN, _USUAL, _DEAR:
         aimed = rung._replace(max_rounds=more * rung.max_rounds, goal=_AIM * target)
-        if (strategy := _on_rung(planner, aimed, is_last=rung is _DEAR)) is not None:
-            count = max(rung.num_starts, 128)
-            strategies.append(
-                strategy._replace(num_prior_draws=count, prior_seed=seed, target_error=target)
-            )
+        funnel = worth_collapsing(planner, at_any_cost=rung is _DEAR)
+        if (strategy := _on_rung(planner, aimed, funnel)) is not None:
+            strategy = strategy._replace(target_error=target)
+            strategies.append(_for_others(planner, strategy, rung.num_starts))
     return strategies
 
 

@@ -182,10 +182,8 @@ class Planner:
 
     def first_strategy(self) -> Strategy:
         posterior = self.posterior
-        if posterior.draws is None:
-            require_sampling(posterior)
-        if (suspect := self.collapsible) is not None and self._needs_collapsing(suspect):
-            return self.collapsing(suspect.funnel)
+        if self.missed_neck is not None:
+            return self.collapsing(self.missed_neck)
         strategy = self.blank_strategy()._replace(
             tempering=Tempering() if posterior.draws is None else None
         )
@@ -219,11 +217,11 @@ class Planner:
             dimension *= dimension + 1
         while self.limits.may_follow_up and (wider := efforts[-1].widened(dimension)):
             seen = self.survey(strategy._replace(search=efforts))
-            if (peaks := seen.searches[-1].peaks) is None:
+            if seen.searches[-1].peaks is None:
                 break
             counts = list(map(num_modes, seen.searches))
             is_growing = len(counts) > 1 and counts[-1] > counts[-2]
-            if not (is_growing or is_incomplete(peaks, seen.chains)):
+            if not (is_growing or is_incomplete(seen.searches[-1], seen.chains)):
                 break
             efforts = (*efforts, wider)
         strategy = strategy._replace(search=efforts)
@@ -312,12 +310,16 @@ class Planner:
         )
         return self.with_proposals(self.with_search(strategy))
 
-    def _needs_collapsing(self, suspect: funnels.Suspect) -> bool:
-        if self.posterior.draws is None:
-            return suspect.is_open
+    @property
+    def missed_neck(self) -> Funnel | None:
+        """The funnel, if the draws lack its neck, or tempered ones would."""
+        if (suspect := self.collapsible) is None:
+            return None
         # Much can pass for a shallow neck. That is left to a remedy, which may discard its result.
         is_missed = suspect.is_bottomless and suspect.share_missed > LEAST_IN_A_NECK
-        return is_missed or (self.for_others and suspect.is_open)
+        if self.posterior.draws is None:
+            return suspect.funnel if suspect.is_open else None
+        return suspect.funnel if is_missed or (self.for_others and suspect.is_open) else None
 
     @functools.cached_property
     def efforts(self) -> tuple[Effort, Effort | None]:

@@ -18,8 +18,8 @@ from jaxcopula._pipeline.audit.modes import SEPARATE_MODES
 from jaxcopula._pipeline.audit.tails import unvouched_error
 from jaxcopula._pipeline.neck import UNMEASURED_NECK
 from jaxcopula._pipeline.planning import chains, funnels
-from jaxcopula._pipeline.planning.ladder import weighed_attempt
-from jaxcopula._pipeline.planning.planner import LEAST_IN_A_NECK, Attempt, Planner
+from jaxcopula._pipeline.planning.ladder import weighed_attempt, worth_collapsing
+from jaxcopula._pipeline.planning.planner import LEAST_IN_A_NECK, Attempt, Planner, require_sampling
 from jaxcopula._pipeline.stages import Cost
 from jaxcopula._pipeline.strategy import Options
 from jaxcopula._proposals.flow.family import is_small
@@ -52,7 +52,7 @@ def plan_and_estimate(key: Array, posterior: Posterior, options: Options, **hint
 
 def best_attempt(planner: Planner) -> Attempt:
     planner.prepare()
-    attempt = weighed_attempt(planner) or planner.attempt(planner.first_strategy())
+    attempt = _first_attempt(planner)
     remedies = _drop_noise, _unfold, _follow_neck, _resample, _sum_modes, _refit, _anneal
     for remedy in remedies if planner.can_decide else ():
         is_hopeless = attempt.faults() & {"impossible_draw", "stray_draw"}
@@ -66,6 +66,17 @@ def best_attempt(planner: Planner) -> Attempt:
         findings |= Findings({"num_search_evaluations": searched})
     verdict = attempt.result.verdict._replace(findings=findings)
     return attempt._replace(result=attempt.result._replace(verdict=verdict, cost=planner.cost))
+
+
+def _first_attempt(planner: Planner) -> Attempt:
+    """Weigh first where there are no draws, or they would not be used."""
+    cheap = None
+    if planner.posterior.draws is None:
+        require_sampling(planner.posterior)
+        cheap = weighed_attempt(planner, worth_collapsing(planner))
+    elif planner.missed_neck is not None:
+        cheap = weighed_attempt(planner, planner.missed_neck)
+    return cheap or planner.attempt(planner.first_strategy())
 
 
 def _drop_noise(planner: Planner, old: Attempt) -> Attempt | None:
@@ -83,7 +94,7 @@ def _drop_noise(planner: Planner, old: Attempt) -> Attempt | None:
     suspects = heavy if made is None else np.vstack([heavy, made[:, -1]])
     if not len(suspects):
         return None
-    return planner.attempt(planner.first_strategy()) if planner.drop_noise(suspects) else None
+    return _first_attempt(planner) if planner.drop_noise(suspects) else None
 
 
 def _unfold(planner: Planner, old: Attempt) -> Attempt | None:
@@ -117,8 +128,9 @@ def _follow_neck(planner: Planner, old: Attempt) -> Attempt | None:
         return None
     matters = suspect.share_missed > LEAST_IN_A_NECK or (is_poor and suspect.is_bottomless)
     if planner.limits.may_follow_up and suspect.has_one_mode and (matters or suspect.is_hidden):
-        new = planner.attempt(planner.collapsing(suspect.funnel))
-        new = _refit(planner, new) or new
+        if (new := weighed_attempt(planner, suspect.funnel)) is None:
+            new = planner.attempt(planner.collapsing(suspect.funnel))
+            new = _refit(planner, new) or new
         is_sure = suspect.is_bottomless and (old.faults() or not new.faults())
         if is_sure or _is_better(new, old):
             return new

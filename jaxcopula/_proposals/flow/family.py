@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxcopula._model.target import Target
 from jaxcopula._proposals.family import Evaluated, Fit, FromNormals
-from jaxcopula._proposals.flow.frame import fit_frame
+from jaxcopula._proposals.flow.frame import fit_normal
 from jaxcopula._proposals.flow.training import fit_flow
 from jaxcopula._proposals.linear import Affine, Dense
 from jaxcopula._proposals.transport import Chain, Transport
@@ -25,13 +25,13 @@ class NormalFamily(NamedTuple):
     description: str = ""
 
     def fit(self, target: Target, draws: Evaluated) -> Fit:
-        samplers, ratios = zip(*loops.map_each(_fit_normal, draws.halves), strict=True)
+        samplers, ratios = zip(*loops.map_each(_fitted_normal, draws.halves), strict=True)
         return Fit(samplers[0].density, samplers, ratios)
 
 
 @lightly_compiled
-def _fit_normal(half: tuple[Sample, Sample]) -> tuple[FromNormals, Array]:
-    frame, held_out = fit_frame(half[0]), half[1]
+def _fitted_normal(half: tuple[Sample, Sample]) -> tuple[FromNormals, Array]:
+    frame, held_out = fit_normal(half[0]), half[1]
     mixing = Dense(frame.colouring, frame.whitening, -frame.log_determinant)
     normal = Transport(Chain((Affine(frame.centre, frame.scale), mixing)), frame.centre)
     ratios = held_out.log_densities - normal.log_prob(held_out.points)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from jaxcopula._algorithms.roots import diagonals
 from jaxcopula._runtime.numerics import scatter
 from jaxcopula._structure.probe import Sample
 
@@ -21,10 +22,10 @@ class Frame(NamedTuple):
     log_determinant: Array  # of the whitening
 
 
-def fit_frame(draws: Sample) -> Frame:
-    """Whiten by the better of two normals, taking first the parameters that govern others.
+def fit_normal(draws: Sample) -> Frame:
+    """Whiten by the better of two normals.
 
-    One normal has the draws' moments. The other's covariance is the geometric mean of the draws'
+    One has the draws' moments. The other's covariance is the geometric mean of the draws'
     covariance and the inverse of the gradients', which for a normal is exact in any sample. It
     fails at a hard boundary, and without gradients.
     """
@@ -41,9 +42,10 @@ def fit_frame(draws: Sample) -> Frame:
     slopes = jnp.where(usable[:, None], draws.gradients * scale, 0) @ factor
     mean_slope, information = scatter.weighted_moments(slopes, weights)
     eigenvalues, vectors = jnp.linalg.eigh(information)
-    stretch = vectors * jnp.maximum(eigenvalues, 1e-12) ** -0.25
+    roots = jnp.maximum(eigenvalues, 1e-12) ** 0.25
+    stretch, shrink = vectors / roots, vectors * roots
     shift = stretch @ (mean_slope @ stretch)
-    matched = (white - shift) @ (vectors * jnp.maximum(eigenvalues, 1e-12) ** 0.25)
+    matched = (white - shift) @ shrink
 
     def misfit(rows: Array) -> Array:
         ratios = draws.log_densities + jnp.sum(rows**2, axis=1) / 2
@@ -54,14 +56,22 @@ def fit_frame(draws: Sample) -> Frame:
     better &= eigenvalues[0] > 1e-3 * (1 - (len(mean) / len(white)) ** 0.5) ** 8
     mean += jnp.where(better, factor @ shift, 0)
     root = factor @ jnp.where(better, stretch, identity)
+    whitening = inverse.T @ jnp.where(better, shrink, identity)
+    log_determinant = jnp.sum(jnp.where(better, jnp.log(roots), 0) - jnp.log(diagonals(factor)))
+    return Frame(centre + scale * mean, scale, whitening, root.T, log_determinant)
 
-    order = _governors_first(standard - mean, white @ inverse)
-    upper = jnp.linalg.qr(root[order].T, mode="r")
+
+def fit_frame(draws: Sample) -> Frame:
+    """Whiten by that normal, taking first the parameters that govern others."""
+    centre, scale, whitening, colouring, _ = fit_normal(draws)
+    standard, identity = (draws.points - centre) / scale, jnp.eye(len(scale), dtype=scale.dtype)
+    order = _governors_first(standard, standard @ whitening @ whitening.T)
+    upper = jnp.linalg.qr(colouring[:, order], mode="r")
     upper *= jnp.sign(jnp.diagonal(upper))[:, None]
     undo = jnp.argsort(order)
     whitening = solve_triangular(upper, identity)[undo]
     log_determinant = -scatter.half_log_determinant(upper)
-    return Frame(centre + scale * mean, scale, whitening, upper[:, undo], log_determinant)
+    return Frame(centre, scale, whitening, upper[:, undo], log_determinant)
 
 
 def _governors_first(standard: Array, residuals: Array) -> Array:

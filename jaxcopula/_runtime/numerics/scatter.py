@@ -20,8 +20,10 @@ def weighted_moments(rows: Array, weights: Array) -> tuple[Array, Array]:
 
 def cholesky(covariance: Array) -> Array:
     """The lower factor, after a ridge at the level of rounding that keeps it finite."""
-    ridge = (8 + len(covariance)) * jnp.finfo(covariance.dtype).eps * jnp.diagonal(covariance)
-    return jnp.linalg.cholesky(covariance + jnp.diag(ridge))
+    ridge = (8 + len(covariance)) * jnp.finfo(covariance.dtype).eps
+    return jnp.linalg.cholesky(
+        covariance + ridge * jnp.eye(len(covariance), dtype=bool) * covariance
+    )
 
 
 def whiten(rows: Array, factor: Array) -> Array:

@@ -44,13 +44,16 @@ class Completeness(NamedTuple):
     search_on: Any  # whether a wider search is likely to find more
     is_rugged: Any  # whether most of its peaks were new
     share_seen_once: Any  # of the evidence, in such peaks that the draws do not make up for
+    share_explained: Any  # by Laplace's masses
+    is_new: Any  # whether each peak has mass that the draws lack
+    shares: Any
 
 
 class Unvisited(NamedTuple):
     """The peaks that the draws and their fit both lack. One of unknown shape counts as all mass."""
 
-    share: Array  # of the evidence
-    point: Array  # of the largest
+    share: Any  # of the evidence
+    point: Any  # of the largest
 
 
 def unvisited_modes(
@@ -58,28 +61,24 @@ def unvisited_modes(
 ) -> Unvisited:
     if found.peaks is not None:
         points, ranks = found.peaks.points, found.peaks.log_masses
-        is_new, shares = _new_peaks(found, chains, log_evidence)
+        is_new, shares = completeness(found, chains, log_evidence)[-2:]
     else:
         points, ranks = found.climbs.ends[:2]
         rivals = _rival_heights(found, chains)
         is_new, shares = _weighed_rivals(target, rivals), jnp.ones_like(ranks)
-    is_new = loops.either(
-        is_new.any(), lambda: is_new & ~(surprise(points) < _MOST_SURPRISE), lambda: is_new
-    )
-    return _largest(is_new, shares, points, ranks)
+
+    def unexplained() -> Unvisited:
+        return _largest(is_new, surprise(points), shares, points, ranks)
+
+    nothing = Unvisited(np.zeros((), points.dtype), np.zeros(points.shape[1:], points.dtype))
+    return loops.either(is_new.any(), unexplained, lambda: nothing)
 
 
 @lightly_compiled
-def _new_peaks(found: Search, chains: Array, log_evidence: Array) -> tuple[Array, Array]:
-    assert found.peaks is not None
-    log_shares = found.peaks.log_masses - log_evidence
-    shares = jnp.exp(jnp.minimum(log_shares, 0))
-    is_new = (log_shares > LEAST_LOG_SHARE) & ~_is_reached_from_draws(found)
-    return is_new & (_visits(found.peaks, chains) < _FEWEST_VISITS * shares), shares
-
-
-@lightly_compiled
-def _largest(is_new: Array, shares: Array, points: Array, ranks: Array) -> Unvisited:
+def _largest(
+    is_new: Array, surprises: Array, shares: Array, points: Array, ranks: Array
+) -> Unvisited:
+    is_new &= ~(surprises < _MOST_SURPRISE)
     largest = jnp.argmax(jnp.where(is_new, ranks, -np.inf))
     return Unvisited(jnp.sum(jnp.where(is_new, shares, 0)), points[largest])
 
@@ -99,11 +98,15 @@ def has_several_modes(found: Search) -> bool:
 
 
 @lightly_compiled
-def completeness(peaks: Peaks, chains: Array, log_evidence: Array) -> Completeness:
+def completeness(found: Search, chains: Array, log_evidence: Array) -> Completeness:
+    peaks = found.peaks
+    assert peaks is not None
     once = (peaks.hits == 1) & jnp.isfinite(peaks.log_masses)
     top = jnp.nan_to_num(jnp.max(peaks.log_masses))
     masses = jnp.exp(peaks.log_masses - top)
-    visits = _visits(peaks, chains) * jnp.isfinite(peaks.log_masses)
+    visits, own_shares = _visits(peaks, chains), jnp.exp(peaks.log_masses - log_evidence)
+    is_new = (own_shares > math.exp(LEAST_LOG_SHARE)) & ~_is_reached_from_draws(found)
+    is_new &= visits < _FEWEST_VISITS * jnp.minimum(own_shares, 1)
     unknown = once & (visits == 0) & (peaks.log_masses > top - _DEEPEST_COUNTED)
     # Along a curved ridge Laplace's masses overlap, and those that are visited exceed the whole.
     shares = masses / jnp.maximum(jnp.exp(log_evidence - top), jnp.sum(masses * (visits > 0)))
@@ -114,14 +117,16 @@ def completeness(peaks: Peaks, chains: Array, log_evidence: Array) -> Completene
         rival | (jnp.sum(unknown) >= _FEWEST_IF_RUGGED),
         jnp.sum(unknown) >= max(len(peaks.points) // 2, _FEWEST_IF_RUGGED),
         jnp.sum(once * shares) - jnp.sum(once * visits) / _FEWEST_RETURNS,
+        jnp.sum(own_shares),
+        is_new,
+        jnp.minimum(own_shares, 1),
     )
 
 
-def is_incomplete(peaks: Peaks, chains: Array) -> bool:
+def is_incomplete(found: Search, chains: Array) -> bool:
     """Say whether a wider search is likely to find more."""
-    return bool(
-        completeness(peaks, chains, jax.device_put(np.array(-np.inf, chains.dtype))).search_on
-    )
+    unknown = np.array(-np.inf, chains.dtype)
+    return found.peaks is not None and bool(completeness(found, chains, unknown).search_on)
 
 
 def _visits(peaks: Peaks, chains: Array) -> Array:
