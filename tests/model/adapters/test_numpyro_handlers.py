@@ -12,7 +12,7 @@ from numpyro.infer import MCMC, NUTS
 from scipy import stats
 
 import jaxcopula as jc
-from jaxcopula._model.adapters.numpyro.energy import check_energy
+from jaxcopula._model.adapters.numpyro.samples import check_energy
 from jaxcopula._model.adapters.numpyro.simulation import draw_data, given_data
 
 KEYS = jax.random.split(jax.random.key(0), 4)

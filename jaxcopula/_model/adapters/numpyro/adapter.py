@@ -10,8 +10,14 @@ from jax import Array
 
 from jaxcopula._model.adapters.draws import arviz_group, check_divergences, select_chains
 from jaxcopula._model.adapters.missing import check_nans
-from jaxcopula._model.adapters.numpyro.energy import SAME_ARGUMENTS, check_energy, check_last_state
-from jaxcopula._model.adapters.numpyro.samples import check_spare_sites, doubt_frozen_bounds, thaw
+from jaxcopula._model.adapters.numpyro.samples import (
+    SAME_ARGUMENTS,
+    check_energy,
+    check_last_state,
+    check_spare_sites,
+    doubt_frozen_bounds,
+    thaw,
+)
 from jaxcopula._model.adapters.sites import SiteCoordinates, flatten_draws
 from jaxcopula._model.build import build_posterior
 from jaxcopula._model.posterior import Posterior

@@ -1,8 +1,9 @@
 """A NumPyro model's density and transforms, as functions of its free sites."""
 
 import functools
-from typing import Any
+from typing import Any, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,7 +12,6 @@ from numpyro.distributions import transforms
 from numpyro.infer import util
 
 from jaxcopula._model.adapters.numpyro.priors import excess_log_jacobian
-from jaxcopula._model.adapters.numpyro.pruning import pruned
 from jaxcopula._model.adapters.numpyro.survey import Survey
 from jaxcopula._model.adapters.numpyro.traces import (
     Model,
@@ -25,12 +25,13 @@ from jaxcopula._model.posterior import Source
 from jaxcopula._model.prior import Prior, models_prior
 from jaxcopula._model.transforms import NumPyroTransform, Simplex
 from jaxcopula._runtime.extras import import_extra
+from jaxcopula._runtime.staging import Function
 
 
 def trace_numpyro(
     model: Model, survey: Survey, batch_size: int | None
 ) -> tuple[SiteTarget, SiteCoordinates]:
-    @pruned
+    @_pruned
     def to_values(free: Sites) -> tuple[Sites, Array]:
         trace = _run_at(model, free)
         # Not the trace's values: all that comes out of one scan would seem to be interdependent.
@@ -40,7 +41,7 @@ def trace_numpyro(
         log_jacobian = sum((term for _, term in pairs.values()), jnp.zeros(()))
         return {name: value for name, (value, _) in pairs.items()}, log_jacobian
 
-    @pruned
+    @_pruned
     def to_free(values: Sites) -> Sites:
         trace = run_model(model, lambda site: values.get(site["name"]))
         return {name: invert(site_transform(trace[name]), values[name]) for name in values}
@@ -103,7 +104,7 @@ def log_densities(model: Model, free: Sites) -> Sites:
 
 
 def prior_of(model: Model, survey: Survey) -> Prior:
-    @pruned
+    @_pruned
     def sample(key: Array) -> Sites:
         trace = handlers.trace(handlers.seed(model, key)).get_trace()
         return {name: trace[name]["value"] for name in survey.shapes}
@@ -127,3 +128,26 @@ def _constrain(site: Site, free: Array, unused: np.ndarray | None) -> tuple[Arra
         return value, jnp.sum(jnp.where(unused, 0, log_slopes))
     value, log_jacobian = NumPyroTransform(transform, elementwise=False).constrain(free)
     return value, log_jacobian - excess_log_jacobian(site, free)
+
+
+def _pruned(function: Function) -> Function:
+    """Return a function that does only those operations of this one that its result depends on.
+
+    A model runs as a whole, even for its transforms or its prior. Without the likelihood's
+    operations those hold no data, and so data of every length share their compiled code.
+    """
+
+    @functools.wraps(function)
+    def call(*inputs: object) -> object:
+        traced, result = jax.make_jaxpr(function, return_shape=True)(*inputs)
+        needed, kept = set(map(id, traced.jaxpr.outvars)), []
+        # Inner bodies stay as they are, since `freeze` tells a stale one by its identity.
+        for equation in reversed(traced.jaxpr.eqns):
+            if equation.effects or needed.intersection(map(id, equation.outvars)):
+                needed.update(map(id, equation.invars))
+                kept.append(equation)
+        jaxpr = traced.jaxpr.replace(eqns=kept[::-1])
+        outputs = jax.core.eval_jaxpr(jaxpr, traced.consts, *jax.tree.leaves(inputs))
+        return jax.tree.unflatten(jax.tree.structure(result), outputs)
+
+    return cast(Function, call)

@@ -1,7 +1,8 @@
-"""How much of a prior is left by the factors and transforms that cut it, and its constant.
+"""How factors and transforms change the mass of a prior, and the constant that restores it.
 
-The prior that is meant is the joint one, held to the region that is left and divided by its mass
-there. That is the only constant which leaves the sampled posterior as it is.
+The prior that is meant by a cut is the joint one, held to the region that is left and divided by
+its mass there. That is the only constant which leaves the sampled posterior as it is. A penalty is
+a smooth factor that reads no data, and so reshapes the prior.
 """
 
 import itertools
@@ -21,6 +22,8 @@ _NUM_ERRORS = 4.5
 _TYPING_SLACK = 0.005  # in a constant that was written to two decimals
 _PILOT_DRAWS = 256
 _MAX_CONSTANTS_COMBINED = 8
+
+_PENALTY_GOAL, _PENALTY_BATCHES = 0.005, 16
 
 
 class Dialect(NamedTuple):
@@ -65,21 +68,21 @@ def normalise(
     joint, lifted, *each = _measure(batches, len(cuts))
     masses = dict(zip(cuts, each, strict=True))
     # A cut that was seen before, and that these draws do not show, has no constant to match.
-    unmended = {x: math.nan for x in cut_sites if x not in masses or is_made_up_by(masses[x], 0)}
+    unmended = {x: math.nan for x in cut_sites if x not in masses or _is_made_up_by(masses[x], 0)}
 
     # A constant may normalise one cut or all, unless it is negative or the Jacobian of a logarithm.
     with np.errstate(all="ignore"):
         data = [np.asarray(y, float) for y in model.observed if is_concrete(y)]
         jacobians = [-np.nansum(x) for y in data for x in (y, np.log(y))]
     left = {x: c for x, c in model.constants.items() if not np.isclose(c, jacobians, 1e-5).any()}
-    wrong_sign = [x for x, c in left.items() if c < 0 and joint.total and is_made_up_by(joint, -c)]
+    wrong_sign = [x for x, c in left.items() if c < 0 and joint.total and _is_made_up_by(joint, -c)]
     left = {x: c for x, c in left.items() if c > 0}
-    for mass, names in itertools.product((joint, lifted), subsets(left)):
-        if is_made_up_by(mass, by_hand := sum(left[name] for name in names)):
+    for mass, names in itertools.product((joint, lifted), _subsets(left)):
+        if _is_made_up_by(mass, by_hand := sum(left[name] for name in names)):
             return Normaliser(0.0, notes | _note_trust(cuts, mass), spare - by_hand, unmended)
     by_hand, doubts = 0.0, wrong_sign + lifts
     for cut, mass in masses.items():
-        matches = (x for x in subsets(left) if is_made_up_by(mass, sum(left[name] for name in x)))
+        matches = (x for x in _subsets(left) if _is_made_up_by(mass, sum(left[name] for name in x)))
         if (own := next(matches, None)) is not None:
             by_hand += sum(left.pop(name) for name in own)
         elif cut in cut_sites and not dialect.measures_transforms:
@@ -137,7 +140,7 @@ def _measure(batches: Batches, num_cuts: int) -> list[Mass]:
     return count_draws(columns)
 
 
-def is_made_up_by(mass: Mass, constant: float) -> bool:
+def _is_made_up_by(mass: Mass, constant: float) -> bool:
     """Whether the draws agree that the mass is exp(-constant), even if none was left."""
     if mass.is_pure and not constant:
         return mass.total == mass.draws
@@ -147,7 +150,7 @@ def is_made_up_by(mass: Mass, constant: float) -> bool:
     return abs(mass.total - expected) <= slack and (mass.total > 0 or constant > 0)
 
 
-def subsets(names: Collection[str]) -> Iterable[tuple[str, ...]]:
+def _subsets(names: Collection[str]) -> Iterable[tuple[str, ...]]:
     count = len(names)
     sizes = range(count + 1) if count <= _MAX_CONSTANTS_COMBINED else (0, 1, count)
     return [subset for size in sizes for subset in itertools.combinations(names, size)]
@@ -180,3 +183,57 @@ def _note_likelihoods(names: list[str]) -> Findings:
         "the prior instead, add minus the log of the mass that is left, as a constant."
     )
     return Check.literal("likelihood_factor", text, Severity.NOTE).fires()
+
+
+def unknown_masses(model: Factors, settled: Collection[str], dialect: Dialect) -> dict[str, str]:
+    """Say why each penalty leaves the prior's mass in doubt, unless a constant makes it 1.
+
+    `settled` are the sites and factors whose mass is another's concern, such as cuts.
+    """
+    others = model.ancestors(settled)
+    penalties = [x for x, f in model.varying.items() if not f.is_stepwise and _is_penalty(model, x)]
+    likelihood = (model.parents.keys() - model.sizes.keys()) | (model.varying.keys() - {*penalties})
+    names = [x for x in penalties if others.isdisjoint(model.ancestors([x]))]
+    # With nothing else that could be the likelihood, these are.
+    if not names or not likelihood - set(settled) or model.observations_move:
+        return {}
+    needed = model.ancestors(names)
+    remedy = "write it with the library's own distributions"
+    if batches := model.sampler(names, needed, batch_size(sum(model.sizes[x] for x in needed))):
+        (mass,) = count_draws(lambda at: [batches(at).sum(axis=1)], _PENALTY_GOAL, _PENALTY_BATCHES)
+        if mass.error < _MAX_ERROR:
+            totals = (sum(model.constants[x] for x in some) for some in _subsets(model.constants))
+            if any(_is_made_up_by(mass, total) for total in totals):
+                return {}
+            remedy = f"add {dialect.add_constant.format(f'{-mass.log:.3f}')}"
+    reason = (
+        "it reads no data, so it seems to reshape the prior without keeping its mass at 1. If it "
+        f"is part of the prior, {remedy}. If it is likelihood, make it an observed site."
+    )
+    return {names[0]: reason}
+
+
+def _is_penalty(model: Factors, name: str) -> bool:
+    factor = model.varying[name]
+    if not is_concrete(factor.numbers):
+        return False
+    size = max(model.sizes[site] for site in factor.sites)
+    tables = [x for x in map(np.asarray, factor.numbers) if len(np.unique(x)) > 1]
+    if size > 2:
+        return _describe_a_field(tables, size)
+    # Censored rows and truncation read an observed site's parameters, and perhaps only a count.
+    observed = [model.parents[x] for x in model.parents.keys() - model.sizes.keys()]
+    return not tables and not any(parents and parents <= factor.sites for parents in observed)
+
+
+def _describe_a_field(tables: list[np.ndarray], size: int) -> bool:
+    """Whether all are precision matrices, matrices of differences, or lists of neighbours."""
+
+    def is_matrix(x: np.ndarray) -> bool:
+        if x.ndim != 2 or size not in x.shape:
+            return False
+        return not x.sum(axis=1).any() or (x.shape[0] == x.shape[1] and np.allclose(x, x.T))
+
+    ends = [x for x in tables if not is_matrix(x)]
+    are_paired = len(ends) != 1 or 2 in ends[0].shape[1:]
+    return are_paired and all(x.dtype.kind in "iu" and 0 <= x.min() <= x.max() < size for x in ends)

@@ -8,11 +8,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcopula._model.adapters.priors.cuts import Dialect, Normaliser, normalise
+from jaxcopula._model.adapters.priors.cuts import Dialect, Normaliser, normalise, unknown_masses
 from jaxcopula._model.adapters.priors.factors import Factors
-from jaxcopula._model.adapters.priors.importance import MAX_DIMENSION, log_integral
-from jaxcopula._model.adapters.priors.overlap import log_mass
-from jaxcopula._model.adapters.priors.penalties import unknown_masses
+from jaxcopula._model.adapters.priors.joint import MAX_DIMENSION, log_integral, log_mass
 from jaxcopula._model.adapters.priors.quadrature import NUM_NODES, Mass, integrate
 from jaxcopula._model.adapters.priors.round_trip import RoundTrip, point_mass, share_cut
 from jaxcopula._runtime.checks import Check, Findings, Severity

@@ -1,4 +1,7 @@
-"""PyTensor graphs as functions that no later change to the model's data can reach."""
+"""PyTensor graphs as functions that no later change to the model's data can reach.
+
+They run in JAX or, if an Op has no JAX form, as PyMC's own compiled code on the host.
+"""
 
 import contextlib
 import functools
@@ -11,17 +14,25 @@ from typing import Any
 
 import jax
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
+from jax import Array
+from pymc import pytensorf
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.compile import SharedVariable
+from pytensor.gradient import NullTypeGradError
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import TensorConstant, TensorType
 
+from jaxcopula._model.adapters.callable import map_on_host
+from jaxcopula._model.adapters.sites import Layout, Sites
+from jaxcopula._model.target import HostTarget
 from jaxcopula._runtime.eager import at_once
 from jaxcopula._runtime.precision import is_wide
+from jaxcopula._runtime.staging import pytree_dataclass, static_field
 
 
 def with_checks(outputs: list[Any]) -> list[Any]:
@@ -31,7 +42,7 @@ def with_checks(outputs: list[Any]) -> list[Any]:
     return graph.outputs
 
 
-def with_data_copied(outputs: list[Any]) -> list[Any]:
+def _with_data_copied(outputs: list[Any]) -> list[Any]:
     copies = {
         x: pt.constant(np.array(x.get_value() if isinstance(x, SharedVariable) else x.data))
         for x in graph_inputs(outputs)
@@ -43,7 +54,7 @@ def with_data_copied(outputs: list[Any]) -> list[Any]:
 
 def in_jax(inputs: list[Any], outputs: list[Any]) -> Callable[..., Any]:
     """Raises NotImplementedError if an Op has no JAX form."""
-    outputs = with_data_copied(outputs)
+    outputs = _with_data_copied(outputs)
 
     @functools.cache
     def converted(_: bool) -> Callable[..., Any]:
@@ -74,3 +85,38 @@ def _backend() -> ModuleType:
             os.environ.pop("XLA_FLAGS", None)
         else:
             os.environ["XLA_FLAGS"] = flags
+
+
+@pytree_dataclass
+class CompiledTarget(HostTarget):
+    """Both functions take one flat vector."""
+
+    value: Callable[[np.ndarray], Any] = static_field()
+    value_and_gradient: Callable[[np.ndarray], Any] | None = static_field()
+
+    def log_densities(self, points: Array) -> Array:
+        values = map_on_host(self.value, None, None, points, "Evaluating the density")
+        return jax.device_put(values.astype(points.dtype))
+
+    def log_densities_and_gradients(self, points: Array) -> tuple[Array, Array]:
+        if self.value_and_gradient is None:
+            unknown = np.full(points.shape, np.nan, points.dtype)
+            return self.log_densities(points), jax.device_put(unknown)
+        both = map_on_host(self.value_and_gradient, None, None, points, "Evaluating its gradient")
+        return jax.device_put(tuple(x.astype(points.dtype) for x in both))
+
+
+def compile_target(log_density: Any, free: Sites, layout: Layout) -> CompiledTarget:
+    """`free` holds the inputs of the graph `log_density`, by site."""
+    flat, pieces, start = pt.dvector("flat"), {}, 0
+    for site, shape in zip(layout.sites, layout.shapes, strict=True):
+        stop = start + int(np.prod(shape))
+        piece = flat[start:stop].reshape(shape).astype(free[site].dtype)
+        pieces[free[site]], start = free[site].type.filter_variable(piece), stop
+    (value,) = _with_data_copied(clone_replace([log_density], pieces))
+    compile_ = functools.partial(pytensorf.compile, [flat], on_unused_input="ignore")
+    try:
+        gradient = pytensor.grad(pytensorf.rewrite_pregrad(value), flat)
+    except (NotImplementedError, NullTypeGradError):
+        return CompiledTarget(compile_(value), None)
+    return CompiledTarget(compile_(value), compile_([value, gradient]))

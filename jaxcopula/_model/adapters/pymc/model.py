@@ -1,5 +1,6 @@
-"""Reading a PyMC model: its density and its transforms."""
+"""Reading a PyMC model: its density, its transforms and a sampler of its prior."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,12 +13,16 @@ from pymc.distributions import transforms
 from pymc.logprob.transforms import CircularTransform
 from pymc.logprob.utils import replace_rvs_by_values
 from pymc.model.transform.conditioning import change_value_transforms
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.type import RandomType
 
 from jaxcopula._model.adapters.pymc.constants import missing_constant
-from jaxcopula._model.adapters.pymc.graphs import in_jax, with_checks
-from jaxcopula._model.adapters.pymc.host import compile_target
+from jaxcopula._model.adapters.pymc.graphs import compile_target, in_jax, with_checks
 from jaxcopula._model.adapters.pymc.measuring import is_entrywise
-from jaxcopula._model.adapters.pymc.sampler import jax_sampler
 from jaxcopula._model.adapters.sites import (
     Layout,
     SiteCoordinates,
@@ -26,9 +31,10 @@ from jaxcopula._model.adapters.sites import (
     trace_target,
 )
 from jaxcopula._model.posterior import Source
-from jaxcopula._model.prior import IMPROPER, Prior, cannot_sample
+from jaxcopula._model.prior import IMPROPER, Prior, cannot_sample, freeze_sampler
 from jaxcopula._model.target import Target
 from jaxcopula._model.transforms import Shape
+from jaxcopula._runtime.tracing.frozen import Frozen
 
 _PRIOR_ELEMENTS = 2**15
 
@@ -123,7 +129,7 @@ def prior_of(model: Any, dimension: int, improper: bool) -> Prior:
     except Exception as error:  # a distribution needs no sampler to serve in MCMC
         return cannot_sample(error)
     named = zip(model.free_RVs, draws, strict=True)
-    return Prior(jax_sampler(model), {x.name: jax.device_put(values) for x, values in named})
+    return Prior(_jax_sampler(model), {x.name: jax.device_put(values) for x, values in named})
 
 
 def _log_density(model: Any, log_constant: float) -> Any:
@@ -144,3 +150,41 @@ def with_bounded_angles(model: Any) -> Any:
         if isinstance(model.rvs_to_transforms[variable], CircularTransform)
     }
     return change_value_transforms(model, angles) if angles else model
+
+
+def _jax_sampler(model: Any) -> Frozen | None:
+    """A restriction is measured in this. None if a distribution has no sampler in JAX."""
+    data = {x: pt.cast(model.rvs_to_values[x], x.dtype) for x in model.observed_RVs}
+    shared = [x for x in graph_inputs(model.free_RVs) if isinstance(x.type, RandomType)]
+    generators = [x.type() for x in shared]
+    try:
+        # Any warning would be about a graph that the user never asked for.
+        with warnings.catch_warnings(action="ignore"):
+            replaced = data | dict(zip(shared, generators, strict=True))
+            outputs = clone_replace(model.free_RVs, replaced)
+            graph = FunctionGraph(outputs=outputs, copy_inputs=False, copy_orphans=False)
+            in2out(_invert_truncated_normal).rewrite(graph)
+            function, names = in_jax(generators, graph.outputs), [x.name for x in model.free_RVs]
+            count = len(generators)
+
+            def sample(key: jax.Array) -> dict[str, jax.Array]:
+                values = function(*({"jax_state": x} for x in jax.random.split(key, count)))
+                return dict(zip(names, values, strict=True))
+
+            return freeze_sampler(sample)
+    except Exception:  # each backend fails in its own way, and no evidence needs this sampler
+        return None
+
+
+@node_rewriter([RandomVariable])
+def _invert_truncated_normal(graph: Any, node: Any) -> list[Any] | None:
+    """The backend lacks this common prior, so it is drawn through its quantile function."""
+    if node.op.name != "truncated_normal":
+        return None
+    generator, size, mean, scale, *bounds = node.inputs
+    lower, upper = ((bound - mean) / scale for bound in bounds)
+    sign = pt.switch(lower > 0, -1, 1)  # a lower tail keeps its precision
+    ends = [pt.erfc(-sign * x / 2**0.5) / 2 for x in (lower, upper)]
+    uniform = pt.random.uniform(pt.minimum(*ends), pt.maximum(*ends), size=size, rng=generator)
+    draw = mean - sign * scale * 2**0.5 * pt.erfcinv(2 * uniform)
+    return [uniform.owner.outputs[0], draw.astype(node.outputs[1].dtype)]

@@ -1,20 +1,37 @@
-"""Whether the priors of a PyMC model integrate to 1."""
+"""Whether the priors of a PyMC model integrate to 1, with its Potentials counted."""
 
+import contextlib
 import functools
+import math
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pytensor.compile import SharedVariable
+from pytensor.graph.replace import clone_replace, vectorize_graph
+from pytensor.graph.traversal import ancestors, walk
+from pytensor.tensor import TensorConstant, TensorType
+from pytensor.tensor.random.op import RandomVariable
 
 from jaxcopula._model.adapters.priors.cuts import Dialect, Normaliser
+from jaxcopula._model.adapters.priors.factors import Batches, Factor, Factors
 from jaxcopula._model.adapters.priors.families import are_swept, family
 from jaxcopula._model.adapters.priors.verdict import (
     PARENT_OFFSET,
     judge_priors,
 )
 from jaxcopula._model.adapters.pymc.constants import missing_constant
-from jaxcopula._model.adapters.pymc.measuring import has_own_transform, measurable, on_host, parts
-from jaxcopula._model.adapters.pymc.potentials import read_potentials
+from jaxcopula._model.adapters.pymc.graphs import with_checks
+from jaxcopula._model.adapters.pymc.measuring import (
+    CANNOT,
+    has_own_transform,
+    measurable,
+    on_host,
+    parts,
+    round_trip,
+)
+from jaxcopula._runtime.tracing.sources import ROUNDINGS
 
 _FLAT = (
     "it is flat. Give it a proper prior; one that a Potential holds can be the logp of a "
@@ -27,6 +44,9 @@ _IMPROPER = {
     'zero as sigma * (vectors / np.sqrt(values)) @ pm.Normal("z", shape=len(values)), from the '
     "positive eigenvalues of np.diag(W.sum(1)) - W and their eigenvectors, or use pm.CAR.",
 }
+
+# The most draws in a batch, where PyTensor loops over them in Python, and where we must.
+_DRAWS_OF_VECTORS, _DRAWS_ONE_AT_A_TIME = 2048, 128
 
 
 def require_integrable(model: Any) -> None:
@@ -68,7 +88,7 @@ def check_priors(
             if any(family(x.owner.op) is None for x in written):
                 prior = prior._replace(own_dimension=start[model.rvs_to_values[variable].name].size)
             doubtful[variable.name] = prior
-    factors = (lambda: read_potentials(model, parents())) if model.potentials or doubtful else None
+    factors = (lambda: _read_potentials(model, parents())) if model.potentials or doubtful else None
     return judge_priors(doubtful, improper, allow_improper, dialect, factors)
 
 
@@ -82,3 +102,78 @@ def _values_near(model: Any, start: dict[str, Any]) -> dict[Any, Any]:
         x: pt.constant(np.asarray(value, x.dtype))
         for x, value in zip(model.basic_RVs, values, strict=True)
     }
+
+
+def _read_potentials(model: Any, values: dict[Any, Any]) -> Factors:
+    """`values` holds a constant for each variable, which for an observed one is its data."""
+    free, data = set(model.free_RVs), {x: values[x] for x in model.observed_RVs}
+
+    def sites(outputs: list[Any]) -> set[str]:
+        return {x.name for x in ancestors(outputs, blockers=model.basic_RVs) if x in free}
+
+    def smooth_inputs(x: Any) -> list[Any]:
+        if x in values or not x.owner or not str(getattr(x, "dtype", "float")).startswith("float"):
+            return []
+        name = type(getattr(x.owner.op, "scalar_op", None)).__name__.lower()
+        # The first input of a Second gives only a shape.
+        return [] if name.startswith(tuple(ROUNDINGS)) else x.owner.inputs[name == "second" :]
+
+    constants, varying = {}, {}
+    for potential in model.potentials:
+        if read := sites([potential]):
+            sources = (data.get(x, x) for x in ancestors([potential], blockers=model.basic_RVs))
+            numbers = [
+                x.get_value() if isinstance(x, SharedVariable) else x.data
+                for x in sources
+                if isinstance(x, SharedVariable | TensorConstant) and isinstance(x.type, TensorType)
+            ]
+            is_stepwise = free.isdisjoint(walk([potential], smooth_inputs))
+            varying[potential.name] = Factor(read, is_stepwise, numbers)
+        else:
+            constants[potential.name] = float(
+                on_host([], clone_replace([potential], data))()[0].sum()
+            )
+    return Factors(
+        constants,
+        varying,
+        {x.name: sites(x.owner.inputs) for x in model.basic_RVs},
+        {x.name: math.prod(values[x].data.shape) for x in model.free_RVs},
+        [x.data for x in data.values()],
+        functools.partial(_sampler, model, data),
+    )
+
+
+def _sampler(
+    model: Any, data: dict[Any, Any], names: list[str], needed: set[str], count: int
+) -> Batches | None:
+    def compile_rows(graphs: list[Any], count: int) -> Any:
+        columns = []
+        for name, graph in zip(names, graphs, strict=True):
+            if (transform := model.rvs_to_transforms.get(model[name], False)) is not False:
+                free, back = round_trip(graph, transform)
+                returned = pt.isclose(back, graph, atol=1e-6).reshape((count, -1)).all(axis=1)
+                on_bound = pt.isinf(free).reshape((count, -1)).any(axis=1)
+                graph = pt.switch(returned | on_bound, 0, -np.inf)
+            columns.append(graph.reshape((count, -1)).sum(axis=1).astype("float64"))
+        function = on_host([], with_checks([pt.stack(columns, axis=1)]))
+        function()  # so that it fails now, if it is going to
+        return function
+
+    graphs = [model[name] for name in names]
+    variables = [x for x in model.free_RVs if x.name in needed]
+    roots = [x for x in variables if len({*ancestors([x])}.intersection(model.basic_RVs)) == 1]
+    if any(getattr(x.owner.op, "ndim_supp", 0) for x in variables):
+        count = min(count, _DRAWS_OF_VECTORS)
+    # PyTensor can batch a plain distribution over its parents, but not one that is made of others.
+    if all(
+        x in roots or (isinstance(x.owner.op, RandomVariable) and parts(model, x) == [x])
+        for x in variables
+    ):
+        with contextlib.suppress(*CANNOT):
+            many = {x: change_dist_size(x, (count,), expand=True) for x in roots}
+            together = compile_rows(vectorize_graph(graphs, many | data), count)
+            return lambda _: together()[0]
+    with contextlib.suppress(*CANNOT):
+        one = compile_rows(clone_replace(graphs, data), 1)
+        return lambda _: np.vstack([one()[0] for _ in range(min(count, _DRAWS_ONE_AT_A_TIME))])
+    return None

@@ -1,1 +1,1 @@
-"""TensorFlow Probability models in, and fitted densities out as its distributions."""
+"""Reading TensorFlow Probability's joint distributions."""

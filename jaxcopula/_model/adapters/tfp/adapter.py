@@ -8,12 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcopula._model.adapters.draws import arviz_group, select_chains
-from jaxcopula._model.adapters.sites import flatten_draws
-from jaxcopula._model.adapters.tfp.chain_axis import find_chain_axis
+from jaxcopula._model.adapters.sites import Sites, flatten_draws
 from jaxcopula._model.build import build_posterior
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._runtime.extras import import_extra
 from jaxcopula._runtime.settings import usual_settings
+from jaxcopula._runtime.staging import is_concrete
+
+_TOO_SHORT_FOR_A_CHAIN = 32
+_MAX_ENTRIES_READ = 64
 
 
 @usual_settings()
@@ -66,7 +69,7 @@ def from_tfp(
     values = select_chains(named, shapes, "Pass the states that the sampler returned.")
     site = next(iter(shapes))
     if np.ndim(named[site]) - len(shapes[site]) == 2:
-        chain_axis = find_chain_axis(values) if chain_axis is None else chain_axis
+        chain_axis = _find_chain_axis(values) if chain_axis is None else chain_axis
         if chain_axis == 1:
             values = {name: chains.swapaxes(0, 1) for name, chains in values.items()}
     flat, saturation = flatten_draws(coordinates, values, {})
@@ -86,3 +89,34 @@ def _by_name(draws: Any, names: list[str]) -> Mapping[str, Any]:
             f"The model has the unpinned variables {names}, but the draws have {len(parts)} parts."
         )
     return dict(zip(names, parts, strict=True))
+
+
+def _find_chain_axis(values: Sites) -> int:
+    """The axis along which neighbours are independent; if both are, the shape decides."""
+    first, second = next(iter(values.values())).shape[:2]
+    if second <= first:
+        return 1
+    if first == 1:
+        return 0
+    if is_concrete(values):
+        entries = [
+            np.reshape(x, (first, second, -1))[..., :_MAX_ENTRIES_READ] for x in values.values()
+        ]
+        down, across = _dependence(np.concatenate(entries, axis=-1))
+        if max(down, across) > max(3 * min(down, across), 25 / (first * second)):
+            return int(down > across)
+    elif first > _TOO_SHORT_FOR_A_CHAIN:
+        raise ValueError(
+            f"Draws of the shape ({first}, {second}, ...) could have their chains along either "
+            "axis. Pass chain_axis=1 if they are from TFP's samplers, or 0 if chains come first."
+        )
+    return int(first > _TOO_SHORT_FOR_A_CHAIN)
+
+
+def _dependence(draws: np.ndarray) -> tuple[float, float]:
+    """The mean squared correlation of neighbours along each axis, in side and in distance."""
+    offsets = draws - np.median(draws, axis=(0, 1))
+    distances = np.abs(offsets) - np.median(np.abs(offsets), axis=(0, 1))
+    signs = np.sign(np.concatenate([offsets, distances], axis=-1))
+    down, across = signs[1:] * signs[:-1], signs[:, 1:] * signs[:, :-1]
+    return np.mean(down.mean(axis=(0, 1)) ** 2), np.mean(across.mean(axis=(0, 1)) ** 2)
