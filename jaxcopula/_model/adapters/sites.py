@@ -95,19 +95,6 @@ class SiteTarget:
         return self.log_density(self.layout.split(flat)).astype(flat.dtype)
 
 
-def trace_model(
-    log_density: Callable[[Sites], Array],
-    to_values: Callable[[Sites], tuple[Sites, Array]],
-    to_free: Callable[[Sites], Sites],
-    *,
-    batch_size: int | None,
-    **description: Any,
-) -> tuple[SiteTarget, SiteCoordinates]:
-    """Trace a library's three functions. `description` goes to `trace_coordinates`."""
-    coordinates = trace_coordinates(to_values, to_free, **description)
-    return trace_target(log_density, coordinates.layout, batch_size), coordinates
-
-
 def trace_target(
     log_density: Callable[[Sites], Array], layout: Layout, batch_size: int | None
 ) -> SiteTarget:

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from jaxcopula._runtime.arguments import is_key
 from jaxcopula._runtime.jaxprs import Step, Walk
 
 # Their Python rules do not bear on the value. `freeze_density` takes care of derivatives.
@@ -60,8 +61,7 @@ def digest_arrays(arrays: Any) -> str:
 
 def without_key_type(array: Any) -> Any:
     """The array itself, or the integers behind it if it holds random keys."""
-    is_key = hasattr(array, "dtype") and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
-    return jax.random.key_data(array) if is_key else array
+    return jax.random.key_data(array) if is_key(array) else array
 
 
 # JAX hands out the same body for each call of a jitted function, so most are sealed only once.

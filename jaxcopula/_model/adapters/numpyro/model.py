@@ -20,7 +20,14 @@ from jaxcopula._model.adapters.numpyro.traces import (
     run_model,
     site_transform,
 )
-from jaxcopula._model.adapters.sites import Layout, SiteCoordinates, Sites, SiteTarget, trace_model
+from jaxcopula._model.adapters.sites import (
+    Layout,
+    SiteCoordinates,
+    Sites,
+    SiteTarget,
+    trace_coordinates,
+    trace_target,
+)
 from jaxcopula._model.posterior import Source
 from jaxcopula._model.prior import Prior, models_prior
 from jaxcopula._model.transforms import NumPyroTransform, Simplex
@@ -46,16 +53,16 @@ def trace_numpyro(
         trace = run_model(model, lambda site: values.get(site["name"]))
         return {name: invert(site_transform(trace[name]), values[name]) for name in values}
 
-    return trace_model(
-        functools.partial(_log_density, model, survey),
+    coordinates = trace_coordinates(
         to_values,
         to_free,
         shapes=survey.shapes,
         free_shapes=survey.free_shapes,
         entrywise_transforms=survey.entrywise_transforms,
         unused=survey.unused,
-        batch_size=batch_size,
     )
+    log_density = functools.partial(_log_density, model, survey)
+    return trace_target(log_density, coordinates.layout, batch_size), coordinates
 
 
 def source_of(model: Model, survey: Survey, layout: Layout) -> Source:

@@ -108,11 +108,11 @@ class CompiledTarget(HostTarget):
 
 def compile_target(log_density: Any, free: Sites, layout: Layout) -> CompiledTarget:
     """`free` holds the inputs of the graph `log_density`, by site."""
-    flat, pieces, start = pt.dvector("flat"), {}, 0
-    for site, shape in zip(layout.sites, layout.shapes, strict=True):
-        stop = start + int(np.prod(shape))
-        piece = flat[start:stop].reshape(shape).astype(free[site].dtype)
-        pieces[free[site]], start = free[site].type.filter_variable(piece), stop
+    flat = pt.dvector("flat")
+    pieces = {
+        free[site]: free[site].type.filter_variable(piece.astype(free[site].dtype))
+        for site, piece in layout.split(flat).items()
+    }
     (value,) = _with_data_copied(clone_replace([log_density], pieces))
     compile_ = functools.partial(pytensorf.compile, [flat], on_unused_input="ignore")
     try:

@@ -101,21 +101,23 @@ def trace_pymc(
 def log_densities(model: Any, free: Sites) -> Sites:
     """Each variable's terms, without the checks by which one invalid entry spoils them all."""
     owners = model.free_RVs + model.observed_RVs + model.potentials
-    function = in_jax(model.value_vars, model.logp(owners, sum=False))
-    terms = function(*(free[model.values_to_rvs[x].name] for x in model.value_vars))
+    terms = _evaluate(model, model.logp(owners, sum=False), free)
     return {x.name: term for x, term in zip(owners, terms, strict=True)}
 
 
 def source_of(model: Any, log_constant: float, layout: Layout) -> Source:
     def evaluate(graph: Any, flat: jax.Array) -> jax.Array:
-        free = layout.split(flat)
-        function = in_jax(model.value_vars, [graph])
-        return function(*(free[model.values_to_rvs[x].name] for x in model.value_vars))[0]
+        return _evaluate(model, [graph], layout.split(flat))[0]
 
     return Source(
         lambda flat: evaluate(model.logp(model.free_RVs, jacobian=False), flat),
         lambda flat: evaluate(_log_density(model, log_constant), flat),
     )
+
+
+def _evaluate(model: Any, graphs: list[Any], free: Sites) -> list[jax.Array]:
+    function = in_jax(model.value_vars, graphs)
+    return function(*(free[model.values_to_rvs[x].name] for x in model.value_vars))
 
 
 def prior_of(model: Any, dimension: int, improper: bool) -> Prior:

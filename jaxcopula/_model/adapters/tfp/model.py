@@ -13,7 +13,13 @@ from jaxcopula._model.adapters.priors.factors import Factors, Terms, trace_facto
 from jaxcopula._model.adapters.priors.families import are_swept
 from jaxcopula._model.adapters.priors.in_jax import as_prior
 from jaxcopula._model.adapters.priors.verdict import PARENT_OFFSET, judge_priors
-from jaxcopula._model.adapters.sites import SiteCoordinates, Sites, SiteTarget, trace_model
+from jaxcopula._model.adapters.sites import (
+    SiteCoordinates,
+    Sites,
+    SiteTarget,
+    trace_coordinates,
+    trace_target,
+)
 from jaxcopula._model.adapters.tfp import priors
 from jaxcopula._model.observations import summarise
 from jaxcopula._model.prior import Prior, models_prior
@@ -102,15 +108,14 @@ def trace_tfp(
             )
         return log_joint + log_jacobian + log_constant
 
-    target, coordinates = trace_model(
-        log_density,
+    coordinates = trace_coordinates(
         to_values,
         lambda values: unpack(bijector.inverse(pack(values))),
         shapes=shapes,
         free_shapes=free_shapes,
         entrywise_transforms=all(entrywise),
-        batch_size=batch_size,
     )
+    target = trace_target(log_density, coordinates.layout, batch_size)
 
     def log_densities(free: Sites) -> Sites:
         values = to_values(free)[0] | pinned.pins
