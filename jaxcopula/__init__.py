@@ -5,10 +5,14 @@ from jaxcopula._estimators.chib.blocks import CopulaBlock, GibbsBlock, LatentBlo
 from jaxcopula._estimators.chib.estimator import chib_jeliazkov
 from jaxcopula._estimators.evidence import evidence
 from jaxcopula._estimators.many.run import evidence_many
-from jaxcopula._estimators.paper.bridges import copula_bridge, laplace_bridge
-from jaxcopula._estimators.paper.candidate import gaussian_copula, laplace_metropolis, t_copula
-from jaxcopula._estimators.paper.laplace import copula_laplace, laplace
-from jaxcopula._estimators.paper.warp import warp_bridge
+from jaxcopula._estimators.paper.bridges import copula_bridge, laplace_bridge, warp_bridge
+from jaxcopula._estimators.paper.candidate import (
+    copula_laplace,
+    gaussian_copula,
+    laplace,
+    laplace_metropolis,
+    t_copula,
+)
 from jaxcopula._estimators.plan import plan
 from jaxcopula._estimators.replicate import load_replicates, replicate
 from jaxcopula._estimators.sensitivity import sensitivity

@@ -22,7 +22,7 @@ from jax import Array
 
 from jaxcopula._model.build import from_logdensity
 from jaxcopula._proposals.normal import standard_log_pdf
-from jaxcopula._proposals.paper.hessian import fit_at_mode
+from jaxcopula._proposals.paper.at_mode import fit_at_mode
 from jaxcopula._runtime.arguments import require_count
 from jaxcopula._runtime.staging import compiled
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopula._proposals.paper.ranks import fit_gaussian_copula
+from jaxcopula._proposals.paper.from_draws import fit_gaussian_copula
 from jaxcopula._runtime.checks import Check, Findings
 from jaxcopula._runtime.numerics import scatter
 from jaxcopula._runtime.numerics.chains import variance_of_mean

@@ -1,4 +1,7 @@
-"""Copulas from the ranks of (row, dimension) draws (the paper's section 3.2)."""
+"""Normals from the moments of (row, dimension) draws, and copulas from their ranks.
+
+The copulas are those of the paper's section 3.2.
+"""
 
 import functools
 import math
@@ -9,6 +12,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from jaxcopula._proposals.normal import Normal
 from jaxcopula._proposals.paper.copulas import GaussianCopula, TCopula, t_log_pdf
 from jaxcopula._proposals.paper.kernels import fit_kernel_margins
 from jaxcopula._proposals.paper.margins import Margins
@@ -19,6 +23,19 @@ from jaxcopula._runtime.numerics.ellipsoid import robust_moments
 
 _SCALE_TOLERANCE = 2e-3
 _MAX_REWEIGHTINGS = 50
+
+
+def fit_normal(rows: Array) -> Normal:
+    """The plain mean and covariance."""
+    # Scaling first keeps the squares of extreme draws within float32.
+    scale = jnp.max(rows, axis=0) - jnp.min(rows, axis=0)
+    mean, covariance = scatter.weighted_moments((rows - rows[0]) / scale, jnp.ones(len(rows)))
+    return Normal(rows[0] + scale * mean, scale[:, None] * scatter.cholesky(covariance))
+
+
+def fit_robust_normal(key: Array, rows: Array) -> Normal:
+    """The componentwise median, and the covariance of the minimum volume ellipsoid estimator."""
+    return Normal(order.quantile(order.sort(rows.T), 0.5), robust_moments(key, rows)[1])
 
 
 def fit_gaussian_copula(key: Array, rows: Array) -> tuple[GaussianCopula, Findings]:
