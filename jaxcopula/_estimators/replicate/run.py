@@ -12,16 +12,19 @@ import numpy as np
 
 from jaxcopula._estimators.replicate import hosts
 from jaxcopula._estimators.replicate.batches import choose_batch_size, devices, run_batches
-from jaxcopula._estimators.replicate.failures import warn_of_failures
 from jaxcopula._estimators.replicate.layout import without_fits
 from jaxcopula._estimators.replicate.resuming import Resumed, resume
 from jaxcopula._estimators.replicate.task import Task, digest_settings
+from jaxcopula._results.evidence import Evidence
 from jaxcopula._runtime.arguments import is_key, require_count
+from jaxcopula._runtime.checks import warn
 from jaxcopula._runtime.progress import show_progress
 from jaxcopula._runtime.staging import is_concrete
 from jaxcopula._runtime.tracing.computation import digest_arrays
 
 _MOST_REPLICATES = 2**31  # their indices, with the last batch's padding, must fit in 32 bits
+
+_MOST_LISTED = 10
 
 
 def replicate(
@@ -100,7 +103,7 @@ def replicate(
     settings = digest_settings(task, fn, args) if is_compared else {}
     with progress_reporter(progress, "replicates", num_replicates) as advance:
         results = run_task(task, settings, num_replicates, batch_size, checkpoint, advance)
-    warn_of_failures(results, num_replicates)
+    _warn_of_failures(results, num_replicates)
     return results
 
 
@@ -167,3 +170,32 @@ def batch_invariant(key: Any) -> jax.Array:
     if "rbg" not in str(jax.random.key_impl(key)):
         return key
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
+
+
+def _warn_of_failures(results: Any, num_replicates: int) -> None:
+    """Warn once if any replicate holds a NaN, an infinity or an unreliable `Evidence`."""
+    failed = np.zeros(num_replicates, bool)
+    causes = []
+    parts = jax.tree.leaves_with_path(results, is_leaf=lambda part: isinstance(part, Evidence))
+    for path, part in parts:
+        # An Evidence judges itself: its standard error and its diagnostics may rightly be NaN.
+        if isinstance(part, Evidence):
+            faulty, fault = ~np.asarray(part.reliable), "is not reliable"
+        elif jnp.issubdtype(part.dtype, jnp.inexact):
+            faulty, fault = ~np.isfinite(np.asarray(part)), "is NaN or infinite"
+        else:
+            continue
+        if faulty.any():
+            failed |= faulty.reshape(num_replicates, -1).any(axis=1)
+            causes.append(f"result{jax.tree_util.keystr(path)} {fault}")
+    if causes:
+        indices = [str(index) for index in np.flatnonzero(failed)]
+        warn(
+            f"replicate: {len(indices)} of {num_replicates} replicates failed (index "
+            f"{_listed(indices)}): {_listed(causes)}. They are left in place, so look at them "
+            "before averaging: replicate i is fn(jax.random.fold_in(key, i), *args)."
+        )
+
+
+def _listed(items: list[str]) -> str:
+    return ", ".join(items[:_MOST_LISTED]) + (", ..." if len(items) > _MOST_LISTED else "")
