@@ -16,7 +16,7 @@ from jaxcopula._results.evidence import Evidence
 from jaxcopula._runtime.progress import show_progress
 from jaxcopula._runtime.random import folded_in
 from jaxcopula._runtime.staging import is_eager
-from jaxcopula._runtime.tracing.numbers import with_numbers_as_data
+from jaxcopula._runtime.tracing.frozen import with_numbers_as_data
 
 Label = TypeVar("Label", bound=Hashable)
 

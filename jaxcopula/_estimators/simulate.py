@@ -19,8 +19,12 @@ from jaxcopula._estimators.many.run import OtherData, evidence_many
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._results.comparison import prior_weights
 from jaxcopula._results.evidence import Evidence
-from jaxcopula._results.study.stacking import side_by_side
-from jaxcopula._results.study.study import SimulationStudy, calibration_verdict, require_threshold
+from jaxcopula._results.study.study import (
+    SimulationStudy,
+    calibration_verdict,
+    require_threshold,
+    side_by_side,
+)
 from jaxcopula._results.tables import listed
 from jaxcopula._runtime.arguments import require_count, require_key
 from jaxcopula._runtime.checks import EvidenceWarning, warn

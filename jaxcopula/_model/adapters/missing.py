@@ -19,8 +19,7 @@ from jaxcopula._runtime.eager import at_once
 from jaxcopula._runtime.jaxprs import Step, every_step
 from jaxcopula._runtime.precision import is_real
 from jaxcopula._runtime.staging import is_concrete, lightly_compiled
-from jaxcopula._runtime.tracing.frozen import Frozen, freeze
-from jaxcopula._runtime.tracing.numbers import with_numbers_as_data
+from jaxcopula._runtime.tracing.frozen import Frozen, freeze, with_numbers_as_data
 from jaxcopula._runtime.tracing.rewriting import CALLS, as_usual, body_of, run_with
 
 # These can make NaN of sound data, as the logarithm does of a negative predictor.
