@@ -1,7 +1,5 @@
 """Bridge sampling with a normal or a Gaussian copula: the paper's LB and CLB, and Warp-III."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -115,10 +113,10 @@ def _conclude(
     method: str,
     key: Array,
     posterior: Posterior,
-    densities: Any,
+    densities: Normal | GaussianCopula,
     num_proposals: int | None,
     iterate: bool,
-    cross_fitted: Any,
+    cross_fitted: Array | bool,
     findings: Findings,
 ) -> Evidence:
     target, draws = posterior.target, require_draws(key, posterior, method)

@@ -22,7 +22,6 @@ _NUM_ERRORS = 4.5
 _TYPING_SLACK = 0.005  # in a constant that was written to two decimals
 _PILOT_DRAWS = 256
 _MAX_CONSTANTS_COMBINED = 8
-
 _PENALTY_GOAL, _PENALTY_BATCHES = 0.005, 16
 
 

@@ -17,10 +17,7 @@ from pytensor.tensor.random.op import RandomVariable
 from jaxcopula._model.adapters.priors.cuts import Dialect, Normaliser
 from jaxcopula._model.adapters.priors.factors import Batches, Factor, Factors
 from jaxcopula._model.adapters.priors.families import are_swept, family
-from jaxcopula._model.adapters.priors.verdict import (
-    PARENT_OFFSET,
-    judge_priors,
-)
+from jaxcopula._model.adapters.priors.verdict import PARENT_OFFSET, judge_priors
 from jaxcopula._model.adapters.pymc.constants import missing_constant
 from jaxcopula._model.adapters.pymc.graphs import with_checks
 from jaxcopula._model.adapters.pymc.measuring import (
