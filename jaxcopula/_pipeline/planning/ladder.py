@@ -18,6 +18,7 @@ from jaxcopula._pipeline.planning.funnels import LEAST_SPARSITY
 from jaxcopula._pipeline.planning.planner import LEAST_IN_A_NECK, Attempt, Planner, require_sampling
 from jaxcopula._pipeline.strategy import Options, Strategy
 from jaxcopula._pipeline.weighing import Rung
+from jaxcopula._proposals.flow.family import NormalFamily
 from jaxcopula._proposals.mixture.family import MixtureFamily
 from jaxcopula._runtime.random import folded_in
 from jaxcopula._sampling.bridge.proposals import Proposals
@@ -175,13 +176,14 @@ def _by_bridges(planner: Planner) -> list[Strategy]:
     base = base._replace(symmetries=planner.symmetries(base))
     is_easy, target, rungs = dimension <= _EASY_DIMENSION, base.target_error, []
     for number in range(3):
-        # The variance of a log weight is at best about a third.
-        count = 192 << max(round(math.log2(2**number / 3 / target**2 / 192)), 0) + (not is_easy)
+        # The variance of a log weight is at best about a third. Fewer points misjudge their error.
+        count = 768 << max(round(math.log2(2**number / 3 / target**2 / 384)), 0)
+        family = MixtureFamily(4**number * (1 + is_easy) // 2) if number else NormalFamily()
         starts = 32 * 2**number
         effort = Effort(starts, 4 * starts, 30 * (1 + number), 4 * 2**number)
         rung = base._replace(
             search=(effort,) * planner.can_climb(),
-            family=MixtureFamily(max(4**number * (1 + is_easy) // 2, 1)),
+            family=family,
             proposals=Proposals(count, 4 * count, _AIM * target, worth=2.0),
             num_audited=max(count // 6, 64),
             num_prior_draws=64 * 2**number,

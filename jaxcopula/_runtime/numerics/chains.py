@@ -4,6 +4,8 @@ BlackJAX has these too, and the tests compare with it. Importing and compiling i
 add seconds to a first call, and they transform every draw where a few hundred bins will do.
 """
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -49,6 +51,6 @@ def split_rhat(values: Array) -> Array:
 @lightly_compiled(static_argnames="count")
 def evenly_spread(points: Array, count: int) -> Array:
     """Return up to `count` rows, from all along (..., dimension) points."""
-    rows = points.reshape(-1, points.shape[-1])
+    rows = points.reshape(math.prod(points.shape[:-1]), points.shape[-1])
     count = min(count, len(rows))
     return rows[np.arange(count) * len(rows) // count]
