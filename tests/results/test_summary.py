@@ -67,7 +67,7 @@ def test_resampled_draws_are_worth_no_more_than_their_source():
 
 def test_a_large_model_is_thinned():
     draws = jax.ShapeDtypeStruct((4, 1000, 100_000), np.float64)
-    program = margins_of.lower(draws, None, np.inf, most=4000).compile()
+    program = jax.jit(lambda x: margins_of(x, None, np.inf, most=4000)).lower(draws).compile()
     assert program.memory_analysis().temp_size_in_bytes < draws.size * 8 / 5
 
 

@@ -79,6 +79,7 @@ def _first_attempt(planner: Planner) -> Attempt:
     return cheap or planner.attempt(planner.first_strategy())
 
 
+@np.errstate(all="ignore")
 def _drop_noise(planner: Planner, old: Attempt) -> Attempt | None:
     """Start again if a heavy peak is rounding noise that the first look passed over."""
     strategy = old.strategy

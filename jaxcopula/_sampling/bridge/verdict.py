@@ -13,6 +13,7 @@ from jaxcopula._sampling.bridge.solver import LogRatios, solve
 
 _MIN_OVERLAP = 15
 _MAX_STD_ERROR = 0.3  # the usual formula saturates near 1, however bad the estimate
+_LEAST_ERROR = 1e-9  # an exact fit leaves only rounding, which builds up over a density's terms
 _PLOTTED_RATIOS = 500
 
 IMPOSSIBLE_DRAW = Check(
@@ -95,7 +96,7 @@ def judge(
         subset: Which parameters the draws and the probes hold, if not all.
     """
     solution = solve(ratios, proposal_worth, start)
-    rounding = 2 * jnp.finfo(draws.dtype).eps * (1 + jnp.abs(jnp.max(log_densities)))
+    rounding = 2 * jnp.finfo(draws.dtype).eps * (1 + jnp.abs(jnp.max(log_densities))) + _LEAST_ERROR
     std_error = jnp.sqrt(solution.draw_variance + solution.proposal_variance + rounding**2)
 
     def as_chains(parts: Array) -> Array:

@@ -46,7 +46,7 @@ class Peaks(NamedTuple):
     @property
     def is_heavy(self) -> Any:
         """Whether each peak has mass enough to guide later starts and tempering."""
-        return self.log_masses > self.log_masses.max() - _DEEPEST_HEAVY
+        return self.log_masses - self.log_masses.max() > -_DEEPEST_HEAVY
 
     def squared_distances(self, points: Any) -> Any:
         """(peak, point)."""
