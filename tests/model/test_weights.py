@@ -31,12 +31,10 @@ def test_each_draw_is_kept_about_as_often_as_its_weight_calls_for(weights, count
     assert not copies[weights == 0].any()
 
 
-@pytest.mark.parametrize("shape", [(4000,), (4, 1000)])
-def test_weighted_draws_are_right_and_without_their_weights_are_flagged(shape):
+@pytest.mark.parametrize(("shape", "method"), [((4000,), jc.warp_bridge), ((4, 1000), jc.evidence)])
+def test_weighted_draws_are_right_and_without_their_weights_are_flagged(shape, method):
     draws, log_weights = weighted(1.5, shape=shape)
-    result = jc.evidence(
-        KEY, jc.from_draws(log_density, draws, len(shape), log_weights=log_weights)
-    )
+    result = method(KEY, jc.from_draws(log_density, draws, len(shape), log_weights=log_weights))
     assert_right(result, 0)
     assert "resampled by their weights" in repr(result)
     unweighted = jc.from_draws(log_density, draws, len(shape))
@@ -71,7 +69,7 @@ def test_a_draw_with_no_weight_may_hold_anything_and_equal_weights_change_nothin
     )
     draws[::10] = np.nan
     posterior = jc.from_draws(norm.logpdf, draws, log_weights=np.where(draws < 9, 0, -np.inf))
-    assert_right(jc.evidence(KEY, posterior), 0)
+    assert_right(jc.warp_bridge(KEY, posterior), 0)
 
 
 def test_weights_can_be_traced():

@@ -17,6 +17,11 @@ def estimate(posterior):
     return jc.evidence(jax.random.key(0), posterior)
 
 
+def bridge(posterior):
+    """For a test of the density, the draws and the flags alone. It compiles far less."""
+    return jc.warp_bridge(jax.random.key(0), posterior)
+
+
 def assert_right(result, truth, max_error=0.02):
     assert result.reliable, result
     assert abs(result.log_evidence - truth) < 4 * result.std_error < 4 * max_error, result

@@ -10,7 +10,7 @@ from numpyro.contrib.tfp.distributions import TFPDistribution
 from tensorflow_probability.substrates import jax as tfp
 
 import jaxcopula as jc
-from tests.model.adapters.common import CHAINS, assert_integrates_to, assert_right, estimate
+from tests.model.adapters.common import CHAINS, assert_integrates_to, assert_right, bridge, estimate
 
 tfb = tfp.bijectors
 CONCENTRATION = np.array([2.0, 1, 3, 4])
@@ -37,8 +37,8 @@ def log_prior(position):
     )
 
 
-@pytest.mark.parametrize("library", BOUNDS)
-def test_a_normalised_density_has_log_evidence_zero(library):
+@pytest.mark.parametrize(("library", "estimator"), [("numpyro", estimate), ("tfp", bridge)])
+def test_a_normalised_density_has_log_evidence_zero(library, estimator):
     random = np.random.default_rng(0)
     rows = random.normal(size=(*CHAINS, 3, 6))
     rows /= np.linalg.norm(rows, axis=-1, keepdims=True)
@@ -48,7 +48,7 @@ def test_a_normalised_density_has_log_evidence_zero(library):
         "factor": np.linalg.cholesky(rows @ rows.swapaxes(-1, -2)),
     }
     posterior = jc.from_draws(log_prior, draws, batch_ndims=2, bounds=BOUNDS[library]())
-    assert_right(estimate(posterior), 0)
+    assert_right(estimator(posterior), 0)
 
 
 def scaled_dirichlet(x):

@@ -21,6 +21,7 @@ from tests.model.adapters.common import (
     SCHOOLS_LOG_EVIDENCE,
     assert_integrates_to,
     assert_right,
+    bridge,
     estimate,
     log_density_at,
     log_dirichlet_multinomial,
@@ -269,7 +270,7 @@ def test_simplexes_of_2_3_and_8_in_one_model():
     random = np.random.default_rng(0)
     samples = {f"shares{i}": random.dirichlet(1 + seen, CHAINS) for i, seen in enumerate(counts)}
     truth = sum(log_dirichlet_multinomial(seen, np.ones(len(seen))) for seen in counts)
-    assert_right(estimate(jc.from_numpyro(model, samples)), truth)
+    assert_right(bridge(jc.from_numpyro(model, samples)), truth)
 
 
 PRIORS = {
@@ -337,7 +338,7 @@ def test_evidence_of_lkj_priors_alone():
         "factor": np.linalg.cholesky(matrices[1]),
         "unused": random.normal(size=(*CHAINS, 4)),
     }
-    assert_right(estimate(jc.from_numpyro(model, samples)), 0)
+    assert_right(bridge(jc.from_numpyro(model, samples)), 0)
 
 
 def test_a_sphere_needs_its_reparameteriser():

@@ -15,7 +15,7 @@ from numpyro.infer.reparam import CircularReparam
 from scipy import stats
 
 import jaxcopula as jc
-from tests.model.adapters.common import CHAINS, assert_integrates_to, assert_right, estimate
+from tests.model.adapters.common import CHAINS, assert_integrates_to, assert_right, bridge, estimate
 
 
 def frozen_bounds():
@@ -40,7 +40,7 @@ def kept():
 
 @pytest.mark.slow
 def test_frozen_bounds_use_the_unconstrained_draws_where_kept(kept):
-    assert_right(estimate(jc.from_numpyro(frozen_bounds, kept)), 0)
+    assert_right(bridge(jc.from_numpyro(frozen_bounds, kept)), 0)
 
 
 @pytest.mark.slow
@@ -75,14 +75,14 @@ def exact_draws():
 
 def test_bare_samples_of_such_a_model_earn_a_warning():
     with pytest.warns(jc.EvidenceWarning, match="extra_fields"):
-        assert_right(estimate(jc.from_numpyro(frozen_bounds, exact_draws())), 0)
+        assert_right(bridge(jc.from_numpyro(frozen_bounds, exact_draws())), 0)
 
 
 def test_frozen_draws_that_stay_in_the_support_are_flagged():
     samples = exact_draws()
     samples["b"] -= samples["a"]  # as if the bound had been frozen at 0
     with pytest.warns(jc.EvidenceWarning, match="not from this density"):
-        assert not estimate(jc.from_numpyro(frozen_bounds, samples)).reliable
+        assert not bridge(jc.from_numpyro(frozen_bounds, samples)).reliable
 
 
 def test_a_moving_lower_bound_needs_no_warning():
@@ -107,7 +107,7 @@ def test_draws_lost_to_rounding_near_a_bound_are_flagged_by_site():
     log_gammas = stats.loggamma.rvs(0.05, size=(*CHAINS, 11), random_state=0)
     samples = {"sparse": np.asarray(jax.nn.softmax(log_gammas))}
     with pytest.warns(jc.EvidenceWarning, match=r"near a bound, most often in 'sparse\["):
-        assert not estimate(jc.from_numpyro(model, samples)).reliable
+        assert not bridge(jc.from_numpyro(model, samples)).reliable
 
 
 def flat():

@@ -19,7 +19,7 @@ from scipy import stats
 
 import jaxcopula as jc
 from jaxcopula._model.target import evaluate_with_gradients
-from tests.model.adapters.common import CHAINS, assert_integrates_to, assert_right, estimate
+from tests.model.adapters.common import CHAINS, assert_integrates_to, assert_right, bridge, estimate
 
 
 def as_arviz(samples):
@@ -48,7 +48,7 @@ def test_simplex_moving_bound_angle_and_deterministic_in_one_model():
         "angle": random.vonmises(0.5, 2.0, CHAINS),
         "rates": random.gamma(2, size=(*CHAINS, 3)),
     }
-    result = estimate(jc.from_pymc(model, as_arviz(samples | {"twice": 2 * samples["b"]})))
+    result = bridge(jc.from_pymc(model, as_arviz(samples | {"twice": 2 * samples["b"]})))
     assert_right(result, stats.dirichlet_multinomial.logpmf(counts, np.ones(4), counts.sum()))
     fitted = result.approximation.sample(jax.random.key(0), 100)
     assert set(fitted) == set(samples)

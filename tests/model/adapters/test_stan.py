@@ -16,6 +16,7 @@ from tests.model.adapters.common import (
     ERRORS,
     SCHOOLS_LOG_EVIDENCE,
     assert_right,
+    bridge,
     estimate,
     log_density_at,
 )
@@ -97,7 +98,7 @@ def test_eight_schools_uses_stans_gradients_and_only_the_parameters(schools):
 def test_every_kind_of_fit_gives_the_same_draws_of_containers(tmp_path):
     fit, model = sample(CONTAINERS), stanli.Model(stan_code=CONTAINERS)
     posterior = jc.from_stan(model, fit)
-    assert_right(estimate(posterior), 0)
+    assert_right(bridge(posterior), 0)
     for other in as_arviz(fit), as_cmdstanpy(fit, tmp_path), as_dict(fit):
         read = jc.from_stan(model, other)
         assert read.findings.is_reliable()
@@ -130,13 +131,13 @@ def test_unit_vectors_get_their_lengths_back():
         "a": np.stack([np.cos(angles), np.sin(angles)], axis=1),
     }
     posterior = jc.from_stan(stanli.Model(stan_code=code), draws)
-    assert_right(jc.warp_bridge(KEY, posterior), 0, max_error=0.05)
+    assert_right(bridge(posterior), 0, max_error=0.05)
 
 
 def test_other_data_are_caught_by_lp(schools):
     posterior = jc.from_stan(bridged(SCHOOLS, DATA | {"y": EFFECTS + 2}), as_arviz(schools))
     with pytest.warns(jc.EvidenceWarning, match="differs from the lp__"):
-        assert not estimate(posterior).reliable
+        assert not bridge(posterior).reliable
 
 
 @pytest.mark.parametrize(
@@ -178,8 +179,11 @@ def test_a_density_of_ones_own_is_no_dropped_constant():
     functions { real mine_lpdf(real x, real s) { return normal_lpdf(x | 0, s); } }
     parameters { real x; } model { target += mine_lpdf(x | 2); }
     """
-    draws = {"x": np.random.default_rng(0).normal(0, 2, 4000)}
-    assert_right(estimate(jc.from_stan(bridged(code), draws)), 0)
+    posterior, points = jc.from_stan(bridged(code)), np.array([-1.0, 3])
+    assert posterior.findings.is_reliable()
+    assert log_density_at(posterior, points[:, None]) == pytest.approx(
+        stats.norm(0, 2).logpdf(points)
+    )
 
 
 class KeepsConstants:

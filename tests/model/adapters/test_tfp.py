@@ -7,7 +7,7 @@ from scipy import signal, stats
 from tensorflow_probability.substrates import jax as tfp
 
 import jaxcopula as jc
-from tests.model.adapters.common import CHAINS, assert_integrates_to, assert_right, estimate
+from tests.model.adapters.common import CHAINS, assert_integrates_to, assert_right, bridge
 
 tfd = tfp.distributions
 ONE = np.float64(1)
@@ -35,7 +35,7 @@ def fit():
 @pytest.mark.slow
 def test_simplex_and_moving_bound(fit):
     pinned, draws, truth = fit
-    assert_right(estimate(jc.from_tfp(pinned, draws)), truth)
+    assert_right(bridge(jc.from_tfp(pinned, draws)), truth)
 
 
 def test_chains_may_come_first_and_draws_may_be_named(fit):

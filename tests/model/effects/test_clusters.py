@@ -39,13 +39,11 @@ MODEL = (log_prior, log_effect_prior, log_count)
 
 
 def by_scipy(position):
-    def joint(effect, counts):
-        likelihood = np.prod(stats.poisson.pmf(counts, np.exp(position[0] + effect)))
-        return likelihood * stats.norm.pdf(effect, 0, np.exp(position[1]))
-
-    grid = np.linspace(-8, 8, 801)
-    values = [[joint(effect, COUNTS[c == CLUSTERS]) for effect in grid[::2]] for c in range(5)]
-    log_integrals = np.log(integrate.trapezoid(values, grid[::2]))
+    grid = np.linspace(-8, 8, 401)
+    rows = stats.poisson.pmf(COUNTS[:, None], np.exp(position[0] + grid))
+    prior = stats.norm.pdf(grid, 0, np.exp(position[1]))
+    values = [prior * rows[c == CLUSTERS].prod(axis=0) for c in range(5)]
+    log_integrals = np.log(integrate.trapezoid(values, grid))
     return np.sum(log_integrals) + np.sum(stats.norm.logpdf(position))
 
 

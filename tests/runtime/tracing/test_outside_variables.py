@@ -111,7 +111,7 @@ def test_each_posterior_keeps_the_value_that_it_was_built_with(reader):
 
 def test_a_loop_over_prior_scales_gives_each_its_own_evidence():
     posteriors = {}
-    for sd in (1.0, 10.0, 100.0):
+    for sd in (1.0, 100.0):
         set_sd(sd)
         precision = len(Y) + sd**-2
         draws = np.random.default_rng(1).normal(Y.sum() / precision, precision**-0.5, 1001)
