@@ -23,6 +23,7 @@ def test_chib_jeliazkov_through_the_turtles_own_sampler():
     assert abs(result.log_evidence - TRUTH) < 4 * result.std_error < 0.15
 
 
+@pytest.mark.slow
 def test_the_example_integrates_the_clutch_effects_out():
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "turtles.py"))
     assert example["result"].reliable

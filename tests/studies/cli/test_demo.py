@@ -7,6 +7,7 @@ from jaxcopula.studies._cli import main, process
 TRUTH = {"M0": -124.063, "M1": -119.666, "M2": -121.967}
 
 
+@pytest.mark.slow
 def test_the_demo_finds_the_true_evidence_and_probabilities(capsys, monkeypatch):
     monkeypatch.setattr(process, "keep_compilations", lambda: None)
     assert main(["demo"]) == 0
