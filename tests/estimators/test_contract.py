@@ -128,7 +128,7 @@ def test_a_constant_added_to_the_density_is_added_to_the_result(method):
 @every_estimator
 def test_new_data_of_the_same_shape_do_not_compile_again(method):
     estimate(method, SKEWED.posterior())
-    other = SKEWED._replace(location=-3.0, log_evidence=4.0)
+    other = Problem("log_gamma", -3.0, log_evidence=4.0)
     with assert_nothing_compiles():
         result = estimate(method, other.posterior(other.draws(seed=1)), jax.random.key(1))
     assert_right(result, 4.0)
