@@ -132,4 +132,9 @@ def _measured(
     bias = jnp.maximum(far - jnp.sqrt(far_variance), near - 2 * noise)[_NUM_BRIDGED:].max().clip(0)
     flag = jnp.any(is_short) | (bias > jnp.maximum(MOST_BEYOND, 2 * std_error))
     beyond = jnp.maximum(bias, jnp.max(jnp.where(is_short, near - 2 * noise, 0)))
-    return jnp.hypot(std_error, bias), MISSED_MASS.fires(flag, mass_beyond=as_share(beyond))
+    # Where the proposals no longer outweigh the draws, a sampler that is slow to get there leaves
+    # the estimate low, with no scatter to show for it. Half of that mass counts, up to the error.
+    unvouched = jnp.minimum((seen + far.clip(0))[_NUM_BRIDGED] / 2, std_error)
+    return jnp.sqrt(std_error**2 + bias**2 + unvouched**2), MISSED_MASS.fires(
+        flag, mass_beyond=as_share(beyond)
+    )

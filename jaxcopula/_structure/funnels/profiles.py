@@ -80,8 +80,8 @@ def rounding_limits(collapsed: Collapsed, centre: np.ndarray, scales: np.ndarray
     for side, place in np.ndindex(2, len(scales)):
         own, column = roughness[side, :, place], scales[place]
         first = np.argmax(own > _MOST_ROUNDING)
-        # A jump in the density is rough at one depth, and rounding at all that follow.
-        if first and np.nanmedian(own[first:]) > _MOST_ROUNDING:
+        # A jump in the density is rough at one depth, and rounding at the next few too.
+        if first and np.nanmedian(own[first : first + 5]) > _MOST_ROUNDING:
             limits[side, column] = centre[column] + depths[side, first - 1]
     return limits
 
