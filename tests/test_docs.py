@@ -32,11 +32,18 @@ def test_page_runs_without_an_error_or_a_doubtful_result(page, tmp_path, monkeyp
 
 
 @pytest.mark.slow
-def test_readme_compares_two_numpyro_fits(capsys):
+def test_readme_prints_the_best_model_that_it_shows(capsys):
     comparison = run(PAGES[0])["comparison"]
     assert comparison.reliable
-    assert comparison.names[0] == "line"  # the model that made the data
-    assert "line" in capsys.readouterr().out
+    best = "shape + color + (1|ID)"
+    shown = PAGES[0].read_text().split("```text\n")[1]
+    assert all(x.splitlines()[1].startswith(best) for x in (shown, capsys.readouterr().out))
+
+
+def test_links_from_outside_the_manual_lead_to_its_pages():
+    """`mkdocs build --strict` checks those inside it."""
+    linked = set(re.findall(r"\]\((docs/[^)#]+)", PAGES[0].read_text()))
+    assert linked == {f"docs/{page.name}" for page in PAGES[1:]}
 
 
 def test_reference_lists_exactly_the_public_names():

@@ -1,24 +1,25 @@
-import ast
+"""The manual's list of flags comes from the code."""
+
 import re
+import runpy
 from pathlib import Path
 
-ROOT = Path(__file__).parent.parent
+DOCS = Path(__file__).parent.parent / "docs"
+HOOKS = runpy.run_path(str(DOCS / "hooks.py"))
 
 
-def checks_in_the_source():
-    """Read from the code, since some checks are made only when they fire."""
-    for path in (ROOT / "jaxcopula").rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            is_check = isinstance(node, ast.Call) and re.fullmatch(
-                r"Check(\.literal)?", ast.unparse(node.func)
-            )
-            if is_check and isinstance(node.args[0], ast.Constant):
-                severity = re.search(r"Severity\.(\w+)", ast.unparse(node))
-                yield node.args[0].value, severity[1].lower() if severity else "doubtful"
+def test_the_manual_lists_every_flag_under_its_effect_and_no_other():
+    written = (DOCS / "results.md").read_text()
+    page = HOOKS["on_page_markdown"](written).split("## Every flag")[1]
+    unusable, doubtful, cautions, notes = (
+        set(re.findall(r"^\| `(\w+)` \| .+ \|$", part, re.M)) for part in page.split("\n### ")[1:]
+    )
+    assert "invalid_draw" in unusable and "weighed" in notes
+    assert "many_divergences" in doubtful & cautions  # it is only a caution in a funnel
+    assert "split R-hat <i>rhat</i>," in page
 
-
-def test_the_manual_lists_every_flag_with_its_effect_and_no_other():
-    page = (ROOT / "docs" / "diagnostics.md").read_text()
-    listed = re.findall(r"^\| `(\w+)` \| (unusable|doubtful|caution|note) \|", page, re.MULTILINE)
-    assert len(listed) > 30
-    assert set(listed) == set(checks_in_the_source())
+    listed = unusable | doubtful | cautions | notes
+    assert len(listed) > 90
+    assert set(HOOKS["COMPOSED"]) <= listed
+    common = written.split("## When something is flagged")[1].split("\n## ")[0]
+    assert set(re.findall(r"^\| `(\w+)`", common, re.M)) <= listed

@@ -44,9 +44,10 @@ def evidence(
 
     It looks for a funnel, for symmetries, and for modes that the draws lack. Then a density is
     fitted to half of the draws, to their log densities and to their gradients, and is bridged with
-    the other half. If the error is still above 0.04, the bridge is annealed. If there are no draws,
-    or they lack a mode or a funnel's neck, it makes its own by tempered SMC. Last, an audit looks
-    for mass that both the draws and the fit have missed.
+    the other half. If the error is still above 0.04, the bridge is annealed. Last, an audit looks
+    for mass that both the draws and the fit have missed. If there are no draws, or they lack a
+    funnel's neck, it first tries importance sampling around the peak. Where that is not precise, or
+    there are several modes, it makes draws by tempered SMC.
 
     An easy posterior costs one gradient and at most ten density evaluations a draw, and a few
     thousand more for the search; `diagnostics` has `num_gradients` and `num_evaluations`. It needs

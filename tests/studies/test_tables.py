@@ -1,4 +1,4 @@
-"""The real studies, on a few cells. docs/paper.md has all of them."""
+"""The real studies, on a few cells. docs/paper-tables.csv has all of them."""
 
 from dataclasses import replace
 
