@@ -86,7 +86,9 @@ def _made(call: ast.Call, name: str, module: str) -> Check:
 
 def _in_words(message: str) -> str:
     parts = string.Formatter().parse(message)
-    words = "".join(html.escape(text, False) + (f"<i>{x}</i>" if x else "") for text, x, *_ in parts)
+    words = "".join(
+        html.escape(text, False) + (f"<i>{x}</i>" if x else "") for text, x, *_ in parts
+    )
     return words.replace("|", "&#124;").replace("*", "&#42;")
 
 
@@ -94,7 +96,9 @@ def flag_tables() -> str:
     found, lines = sorted(set(checks()), key=lambda check: (check.name, check.message)), []
     for severity, (title, effect) in EFFECTS.items():
         lines += [f"### {title}", "", effect, "", "| flag | message |", "|---|---|"]
-        lines += [f"| `{x.name}` | {_in_words(x.message)} |" for x in found if x.severity is severity]
+        lines += [
+            f"| `{x.name}` | {_in_words(x.message)} |" for x in found if x.severity is severity
+        ]
         lines.append("")
     return "\n".join(lines)
 
