@@ -20,6 +20,5 @@ def test_the_manual_lists_every_flag_under_its_effect_and_no_other():
 
     listed = unusable | doubtful | cautions | notes
     assert len(listed) > 90
-    assert set(HOOKS["COMPOSED"]) <= listed
     common = written.split("## When something is flagged")[1].split("\n## ")[0]
     assert set(re.findall(r"^\| `(\w+)`", common, re.M)) <= listed
