@@ -101,8 +101,8 @@ def _evaluate(call: Component, table: pd.DataFrame) -> Column | pd.Series:
 
 
 def _tidy(label: object) -> str:
-    """Spaces at the ends cannot be seen, and nor can the way in which an accent is encoded."""
-    return unicodedata.normalize("NFC", str(label)).strip()
+    """Spare or unusual spaces cannot be seen, and nor can the encoding of an accent."""
+    return " ".join(unicodedata.normalize("NFC", str(label)).split())
 
 
 def _plain(column: pd.Series) -> pd.Series:
@@ -118,8 +118,9 @@ def _plain(column: pd.Series) -> pd.Series:
 def _why_not_found(name: str, headers: list[str]) -> str:
     if _tidy(name) in headers:
         return f"The table has several columns named {name!r}. Rename all but one."
-    close = difflib.get_close_matches(name, headers, 1, 0.5)
-    advice = f"Did you mean {close[0]!r}? " if close and len(headers) > 1 else ""
+    spellings = {header.casefold(): header for header in headers}
+    close = difflib.get_close_matches(name.casefold(), spellings, 1, 0.5)
+    advice = f"Did you mean {spellings[close[0]]!r}? " if close else ""
     advice += "Put a name with spaces in backticks: `reaction time`."
     if len(headers) == 1 or any(header.startswith("Unnamed: ") for header in headers[1:]):
         advice = "If the file was misread, give pd.read_csv its `sep` or `skiprows`."

@@ -25,6 +25,7 @@ class Coding(NamedTuple):
     expansion: np.ndarray  # from the coefficients to the effect of every level
     free_labels: list[str]  # one for each coefficient
     labels: list[str]  # one for each effect
+    cells: np.ndarray | int = 0  # for factors, the place of each row's effect
 
 
 class Term(NamedTuple):
@@ -126,7 +127,14 @@ def _of_factor(name: str, factor: pd.Categorical) -> Coding:
     if len(labels) == 1:
         raise ValueError(_constant(name, factor.categories[0]))
     contrasts = np.vstack([np.eye(len(labels) - 1), -np.ones(len(labels) - 1)])
-    return Coding(contrasts[factor.codes], contrasts.T @ contrasts, contrasts, labels[:-1], labels)
+    return Coding(
+        contrasts[factor.codes],
+        contrasts.T @ contrasts,
+        contrasts,
+        labels[:-1],
+        labels,
+        factor.codes.astype(int),
+    )
 
 
 def _of_numbers(name: str, numbers: np.ndarray, weights: np.ndarray) -> Coding:
@@ -153,6 +161,7 @@ def _product(first: Coding, second: Coding) -> Coding:
         np.kron(first.expansion, second.expansion),
         joined(first.free_labels, second.free_labels),
         joined(first.labels, second.labels),
+        first.cells * len(second.labels) + second.cells,
     )
 
 

@@ -74,7 +74,7 @@ def read_model(
         )
     fingerprint, outline = summarise([y], 0.0)
     note = Check.literal("formula_priors", words + _scales_in_words(terms, scales), Severity.NOTE)
-    return models, note.fires() | findings | outline, fingerprint
+    return models, note.fires() | _note_thin_cells(terms) | findings | outline, fingerprint
 
 
 def _require(condition: bool | np.bool_, component: Component, fault: str) -> None:
@@ -119,6 +119,23 @@ def _counts(
         _require(np.all(y <= trials), response, "has more successes than trials in some row")
         _require(np.any(y < trials), response, "has no failures in any row")
     return y, trials
+
+
+def _note_thin_cells(terms: list[Term]) -> Findings:
+    """A level with one row may be a misspelt label. One row in an interaction's cell is usual."""
+    lines = []
+    for term in (x for x in terms if x.kind == "fixed"):
+        counts = np.bincount(term.coding.cells, minlength=len(term.coding.labels))
+        is_main = len(term.coding.labels) == term.size + 1
+        if len(thin := np.flatnonzero(counts <= is_main)):
+            more = f" (and {len(thin) - 1} more)" * (len(thin) > 1)
+            lines.append(
+                f"{'only one' if is_main else 'no'} row for {term.coding.labels[thin[0]]}{more}"
+            )
+    if not lines:
+        return Findings()
+    text = f"There is {'; '.join(lines[:_SHOWN_TERMS])}. Such an effect rests on its prior."
+    return Check.literal("thin_cells", f"{text} Check the labels' spelling.", Severity.NOTE).fires()
 
 
 def _scales_in_words(terms: list[Term], scales: Mapping[str, float]) -> str:

@@ -34,6 +34,7 @@ UNTIDY = {
     "objects": CLEAN.astype(object),
     "unused level": CLEAN.assign(a=pd.Categorical(CLEAN.a, ["beer", *CLEAN.a.unique()])),
     "spaces": CLEAN.assign(a=CLEAN.a + np.tile(["", " "], 12)).rename(columns={"x": " x"}),
+    "odd spaces": CLEAN.assign(a=["café\xa0au  lait", *CLEAN.a[1:]]),
     "accents": CLEAN.assign(a=[unicodedata.normalize("NFD", CLEAN.a[0]), *CLEAN.a[1:]]),
     "blank label": pd.concat([CLEAN, CLEAN[:1].assign(a=" ")]),
     "missing": pd.concat([CLEAN[:2].assign(x=None), CLEAN]).convert_dtypes(),
@@ -71,7 +72,14 @@ def test_a_binary_response_may_be_spelt_in_many_ways(response, values):
 def test_the_notes_count_the_missing_rows_and_state_the_priors():
     text = notes(jc.from_formula("y ~ a + x", UNTIDY["missing"], fixed_scale=0.7))
     assert "2 of 26 rows" in text and "fixed_scale=0.7 for the factors a" in text
-    assert "rows" not in notes(jc.from_formula("y ~ a + x", CLEAN))
+    assert " row" not in notes(jc.from_formula("y ~ a + x", CLEAN))
+
+
+def test_a_note_names_an_empty_cell_or_a_level_with_one_row():
+    table = CLEAN[(CLEAN.a != "tea") | (CLEAN.hit == 0)]
+    assert "no row for a[tea]:C(hit)[1]." in notes(jc.from_formula("y ~ a * C(hit)", table))
+    misspelt = CLEAN.assign(a=["teaa", *CLEAN.a[1:]])
+    assert "only one row for a[teaa]." in notes(jc.from_formula("y ~ a", misspelt))
 
 
 SEMICOLONS = CLEAN.to_csv(sep=";", decimal=",", index=False)
