@@ -92,13 +92,15 @@ class HeldAtNull:
     def coefficients(
         self, random: np.random.Generator, included: np.ndarray, draws: Sequence[np.ndarray]
     ) -> dict[str, np.ndarray]:
-        """The terms' entries come first, under the terms' names."""
+        """The terms' entries come first, under the terms' names. Random effects are left out."""
         rows = np.hstack([leaf.reshape(len(included), -1) for leaf in draws])
         rows, named = np.where(~included @ self._entries, self._values, rows), {}
         for name, marked in zip(self.names, self._entries, strict=True):
-            for label, column in zip(self._labels[marked], rows.T[marked], strict=True):
-                own = label if label.startswith(f"{name}[") else f"{name}: {label}"
-                named[name if marked.sum() == 1 else str(own)] = column
+            labels = [f"{name}[{level}]" for level in self._posterior.source.levels.get(name, ())]
+            if len(labels) != (count := marked.sum()):
+                labels = [name] if count == 1 else [f"{name}[{place}]" for place in range(count)]
+            if "|" not in name:
+                named |= zip(labels, rows.T[marked], strict=True)
         others = ~self._entries.any(axis=0)
         for label, column in zip(self._labels[others].tolist(), rows.T[others], strict=True):
             named[f"`{label}`" if label in named else label] = column

@@ -48,6 +48,7 @@ class Source:
     log_prior: Callable[[Array], Array] | None = dataclasses.field(default=None, compare=False)
     log_density: Callable[[Array], Array] | None = dataclasses.field(default=None, compare=False)
     terms: SubModels | Mapping[str, str] | None = dataclasses.field(default=None, compare=False)
+    levels: Mapping[str, Sequence[str]] = dataclasses.field(default_factory=dict, compare=False)
 
 
 @pytree_dataclass

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 Table = Literal["models", "terms", "coefficients"]
 Columns = dict[str, np.ndarray]
 
-_SHOWN_MODELS, _SHOWN_ROWS, _LONGEST_NAME = 5, 40, 72
+_SHOWN_MODELS, _SHOWN_ROWS, _LONGEST_NAME = 5, 40, 44
 _BEYOND_A_SEARCH = 1000  # the models on the losing side of such odds are hardly visited
 
 
@@ -196,15 +197,17 @@ class TermComparison(Comparison):
         models = [["model", "probability", "Bayes factor", "its logarithm", "verdict"]]
         for row, name in enumerate(self.names[:_SHOWN_MODELS]):
             value = columns["log_bayes_factor_null"][row]
+            first, *more = textwrap.wrap(name, _LONGEST_NAME, subsequent_indent="  ")
             models.append(
                 [
-                    name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 3] + "...",
+                    first,
                     probability_text(self.probability[row], self.probability_error[row]),
                     exponential(value),
                     with_error(value, columns["log_bayes_factor_null_error"][row]),
                     verdict(self.model_reliable[row], self.std_error[row]),
                 ]
             )
+            models += [[line, *[""] * 4] for line in more]
         count, rest = len(self.names), self.probability[_SHOWN_MODELS:]
         about = "the intercept alone" if null == "1" else repr(null)
         scope = f"Bayes factors are against {about}."

@@ -63,6 +63,12 @@ def test_a_sampled_model_stands_for_others_with_an_error():
         comparison.inclusion(term="a", matched=True)
 
 
+def test_a_long_formula_is_printed_whole():
+    terms = [letter * 30 for letter in "abc"]
+    lines = repr(comparison_of(terms)).splitlines()
+    assert [line.split()[0] for line in lines[1:3]] == terms[:2]
+
+
 def test_labels_stay_text():
     comparison = comparison_of(("=<b>\x1b[2J", "$x$", "c"))
     assert "<b>" not in comparison._repr_html_() and "&lt;b&gt;" in comparison._repr_html_()

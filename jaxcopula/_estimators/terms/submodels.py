@@ -75,6 +75,11 @@ def read_submodels(
         "A term that is left out is held at its null in the likelihood, which includes any factor "
         "or Potential. What stays keeps its prior from the full model."
     )
+    if "scaled_priors" in findings.values:
+        notes.append(
+            "Bambi's default priors are wide, and meant for estimation. They favour small models "
+            "more than those of jc.from_formula do."
+        )
     if family.strays:
         notes.append(f"No term has {listed(family.strays)}, so every model does.")
     return Reading(family, faults, cautions, notes)

@@ -9,7 +9,7 @@ from jaxcopula._model.adapters.draws import arviz_group, check_divergences
 from jaxcopula._model.adapters.priors.cuts import Dialect
 from jaxcopula._model.adapters.pymc.adapter import read_pymc
 from jaxcopula._model.adapters.sites import caution_scaled
-from jaxcopula._model.posterior import Posterior
+from jaxcopula._model.posterior import Posterior, Source
 from jaxcopula._runtime.checks import Check, Findings, Severity
 from jaxcopula._runtime.extras import import_extra
 from jaxcopula._runtime.settings import usual_settings
@@ -55,20 +55,22 @@ def from_bambi(
         draws = _sampled_draws(model, idata["posterior"])
         findings |= check_divergences((arviz_group(idata, "sample_stats") or {}).get("diverging"))
     posterior = read_pymc(model.backend.model, draws, allow_improper, batch_size, _BAMBI)
-    source = dataclasses.replace(posterior.source, terms=_variables_of_terms(model))
+    source = _with_terms(posterior.source, model)
     return dataclasses.replace(posterior, findings=posterior.findings | findings, source=source)
 
 
-def _variables_of_terms(model: Any) -> dict[str, str]:
+def _with_terms(source: Source, model: Any) -> Source:
     """Name the free variable that carries each term of the main parameter's formula."""
     parameter = _parameters(model)[model.family.likelihood.parent]
     free = {variable.name for variable in model.backend.model.free_RVs}
     terms = dict(parameter.common_terms)
     terms |= {f"({name})": term for name, term in parameter.group_specific_terms.items()}
-    return {
+    variables = {
         name: f"{_name(term)}_offset" if f"{_name(term)}_offset" in free else _name(term)
         for name, term in terms.items()
     }
+    levels = {name: term.levels or () for name, term in parameter.common_terms.items()}
+    return dataclasses.replace(source, terms=variables, levels=levels)
 
 
 def _sampled_draws(model: Any, posterior: Any) -> dict[str, np.ndarray]:

@@ -137,6 +137,22 @@ def test_a_mapped_model_has_the_sub_models_that_a_closed_form_gives(source):
     assert age["mean"] == pytest.approx(special.softmax(evidences) @ means, abs=0.1 * age["sd"])
 
 
+@pytest.mark.slow
+def test_bambi_names_its_terms_and_their_levels():
+    import bambi
+
+    table = pd.DataFrame({"y": Y, "x": X[:, 0], "a": [*"uvw" * 6, *"uv"], "g": [*"pqrs" * 5]})
+    posterior = jc.from_bambi(bambi.Model("y ~ a * x + (1|g)", table))
+    family, faults, cautions, notes = read_submodels(KEY, posterior, None, None, None)
+    assert family.names == ("a", "x", "a:x", "(1|g)") and not faults + cautions
+    assert "meant for estimation" in notes[-1]
+    position = posterior.coordinates.constrain(posterior.start + 1)[0]
+    leaves = [np.asarray(leaf)[None] for leaf in jax.tree.leaves(position)]
+    draws = family.coefficients(RANDOM, np.array([[True, False, False, True]]), leaves)
+    assert list(draws)[:3] == ["a[v]", "a[w]", "x"] and len(draws) == 8
+    assert (draws["a[w]"], draws["x"]) == (1, 0)
+
+
 def hierarchy():
     centre = numpyro.sample("centre", dist.Normal())
     scale = numpyro.sample("scale", dist.HalfNormal())
