@@ -20,6 +20,8 @@ def own_draws(result: Evidence) -> Any:
     """Return what a result knows of its model's draws, which for no parameters is an empty dict."""
     # A plain number names no parameters either, but its model may have some. It is never rounded.
     is_point = not result.parameter_names and "rounding_error" in result.diagnostics
+    if "num_passes" in result.diagnostics and not is_point:  # evidence_many keeps no axis of runs
+        return jax.tree.map(lambda leaf: leaf[None], result.draws)
     return {} if is_point else result.draws
 
 

@@ -211,7 +211,7 @@ def compare(
             evidence may stand in for an `Evidence`, as a plain number.
         prior: Prior weights, by name or in the order of `results`. They need not sum to 1, and
             are equal by default.
-        names: For a batch, a name for each of its results. By default, its index.
+        names: For a batch, a name for each of its results. By default, its label or its index.
 
     Warns:
         EvidenceWarning: A result is unreliable, the models saw different data, or the error could
@@ -259,7 +259,8 @@ def _by_name(results: Any, names: Sequence[str] | None) -> dict[str, Evidence]:
         raise TypeError("compare builds a table on the host. Inside jit, use jc.bayes_factor.")
     if isinstance(results, Evidence) and np.ndim(results.log_evidence) == 1:
         members = unstack(results)
-        labels = list(map(str, range(len(members)) if names is None else names))
+        own = range(len(members)) if results.labels is None else results.labels.texts()
+        labels = list(map(str, own if names is None else names))
     elif isinstance(results, Mapping) and names is None:
         labels, members = list(map(str, results)), list(results.values())
     else:

@@ -83,3 +83,18 @@ def test_a_doubtful_comparison_warns_again():
 def test_bad_input_is_explained(null, options, message):
     with pytest.raises(ValueError, match=message):
         jc.compare(WEIGHTS).average({"full": {"rate": RATES[0]}, "null": null}, **options)
+
+
+def test_a_labelled_batch_from_evidence_many_is_named_and_averaged():
+    def build(centre):
+        def log_density(x):
+            return jax.scipy.stats.norm.logpdf(x, centre + np.array([0, 100])).sum()
+
+        return jc.from_logdensity(
+            log_density, np.zeros(2), prior_sampler=lambda key: 50 * jax.random.normal(key, (2,))
+        )
+
+    data = np.array([0.0, 10.0])
+    batch = jc.evidence_many(jax.random.key(0), build, data, labels=["low", "high"], num_draws=200)
+    comparison = jc.compare(batch, prior={"low": 3, "high": 1})
+    assert comparison.average()["position"].mean(axis=0) == pytest.approx([2.5, 102.5], abs=0.4)
