@@ -13,7 +13,8 @@ from jaxcopula._results.terms import formulas_of
 from jaxcopula._runtime.checks import EvidenceWarning
 
 NUM_AVERAGED = 4000
-_MOST_NUMBERS, _FEWEST_KEPT, _MOST_KEPT = 2**22, 4, 256  # draws, in all and for each model
+_MOST_NUMBERS, _FEWEST_KEPT, _MOST_KEPT = 2**22, 4, 512  # draws, in all and for each model
+_MOST_USES = 4  # of one draw in the average
 
 
 class Scores:
@@ -54,8 +55,8 @@ class Scores:
         places = (np.arange(NUM_AVERAGED) + random.random()) / NUM_AVERAGED
         owners = np.searchsorted(np.cumsum(weights[:-1]), places)
         turns = np.arange(NUM_AVERAGED) - np.searchsorted(owners, owners)
-        # A model that needs more draws than were kept is run again, as often as it takes.
-        runs, slots = np.divmod(turns, self._num_kept)
+        # A model that needs far more draws than were kept is run again, as often as it takes.
+        runs, slots = np.divmod(turns, _MOST_USES * self._num_kept)
         begins = (runs > 0) & (slots == 0)
         rows = np.where(runs > 0, len(models) + np.cumsum(begins) - 1, owners)
         batches = list(self._draws)
@@ -65,7 +66,7 @@ class Scores:
             rows = np.where(is_sound[rows], rows, owners)
             batches.append(jax.tree.leaves(again.draws))
         order = random.permutation(NUM_AVERAGED)
-        slots = random.permutation(self._num_kept)[slots]
+        slots = random.permutation(self._num_kept)[slots % self._num_kept]
         draws = [np.concatenate(x)[rows, slots][order] for x in zip(*batches, strict=True)]
         return self._family.coefficients(random, models[owners[order]], draws)
 

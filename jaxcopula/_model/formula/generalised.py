@@ -173,7 +173,7 @@ class GeneralisedModels:
         for place, ((values, groups), z) in enumerate(zip(rows.random, effects, strict=True)):
             deviation = is_used[place] * prior.unit * jnp.exp(log_g[place] / 2)
             linear += deviation * jnp.sum(values * z[groups], axis=1)
-        cumulant = jnp.exp(linear) if self._is_poisson else jnp.logaddexp(0, linear)
+        cumulant = jnp.exp(linear) if self._is_poisson else _softplus(linear)
         log_likelihood = jnp.sum(rows.y * linear - rows.sizes * cumulant)
 
         owns = blocks.block_of_column == jnp.arange(len(powers))[:, None]
@@ -184,6 +184,12 @@ class GeneralisedModels:
         normals += sum(jnp.sum(z**2 + math.log(math.tau)) for z in effects)
         log_prior += priors.log_prior_of_g(log_g, prior.random_scales, is_used) - normals / 2
         return prior.constant + log_likelihood + log_prior
+
+
+def _softplus(x: Array) -> Array:
+    """Twice as quick as JAX's, whose relative precision near zero a sum does not need."""
+    size = jnp.abs(x)
+    return (x + size) / 2 + jnp.log(1 + jnp.exp(-size))
 
 
 @compiled
