@@ -7,9 +7,10 @@ R needs the package BayesFactor. Times are processor time. A miss is in units of
 
 import argparse
 import io
+import math
+import signal
 import subprocess
 import tempfile
-import time
 from collections.abc import Callable
 from importlib.resources import files
 from pathlib import Path
@@ -28,6 +29,7 @@ from benchmarks.tables import markdown
 
 DATA = files("jaxcopula.studies") / "data"
 PUZZLES = "RT ~ shape * color + (1|ID)"
+_PATIENCE = 3  # regressionBF is stopped after so many times our own time
 _DESIGNS = [
     "a * b",
     "a + x + z",
@@ -42,7 +44,7 @@ _DESIGNS = [
 ]
 
 
-def _in_r(code: str, table: pd.DataFrame | None = None) -> pd.DataFrame:
+def _in_r(code: str, table: pd.DataFrame | None = None, seconds: int = 3600) -> pd.DataFrame:
     """Run code that reads the table `d`, and whose last value is a data frame."""
     with tempfile.TemporaryDirectory() as folder:
         (pd.DataFrame({"y": [0]}) if table is None else table).to_csv(Path(folder, "d.csv"))
@@ -51,7 +53,8 @@ def _in_r(code: str, table: pd.DataFrame | None = None) -> pd.DataFrame:
         )
         script += 'd <- read.csv("d.csv", row.names = 1, stringsAsFactors = TRUE)\n'
         Path(folder, "job.R").write_text(script + f"write.csv({{{code}}}, row.names = FALSE)")
-        printed = subprocess.check_output(["Rscript", "job.R"], cwd=folder, text=True)
+        command = ["sh", "-c", f"ulimit -t {seconds}; exec Rscript job.R"]
+        printed = subprocess.check_output(command, cwd=folder, text=True)
     return pd.read_csv(io.StringIO(printed))
 
 
@@ -252,20 +255,24 @@ def linear() -> str:
     for seed in range(2):
         ours, spent = _timed(lambda seed=seed: _compare(formula, table, seed))
         seconds.append(spent)
-    theirs = _in_r(
-        f"t <- system.time(b <- regressionBF({formula}, d)); b <- extractBF(b, TRUE);"
-        "data.frame(model = rownames(b), b[1:2], seconds = t[[1]] + t[[2]])",
-        table,
-    ).set_index("model")
-    found = ours.to_dataframe().loc[theirs.index]
+    limit = math.ceil(_PATIENCE * seconds[1])
+    try:
+        code = (
+            f"t <- system.time(regressionBF({formula}, d)); data.frame(seconds = t[[1]] + t[[2]])"
+        )
+        theirs = f"{_in_r(code, table, limit).seconds[0]:.1f}"
+    except subprocess.CalledProcessError as error:
+        if error.returncode not in (-signal.SIGXCPU, -signal.SIGKILL):
+            raise
+        theirs = f"unfinished at {limit}"
+    some = ours.to_dataframe().drop("1").iloc[::100]
+    code = 'function(f) extractBF(lmBF(as.formula(paste("y ~", f)), d), TRUE)$bf'
+    exact = _in_r(f"data.frame(bf = sapply(c{tuple(some.index)}, {code}))", table).bf.to_numpy()
     # Each model's own error is judged against the exact evidence of the intercept alone.
     null = jc.evidence(jax.random.key(0), jc.from_formula("y ~ 1", table)).log_evidence
-    misses = found.log_evidence - null - theirs.bf
-    started = time.process_time()
-    repr(ours)
-    seconds += [theirs.seconds.iloc[0], time.process_time() - started]
-    row = [*(f"{x:.2f}" for x in seconds), *_verdict(misses, found.std_error, ours)]
-    return markdown(["first call", "warm", "regressionBF", "printing", *_VERDICT], [row])
+    row = [*(f"{x:.1f}" for x in seconds), theirs]
+    row += _verdict(some.log_evidence - null - exact, some.std_error, ours)
+    return markdown(["first call", "warm", "regressionBF", *_VERDICT], [row])
 
 
 def search() -> str:

@@ -110,10 +110,10 @@ class GeneralisedModels:
             2 * np.log(self._prior.random_scales),
             *(np.zeros(term.shape) for term in self._random),
         ]
+        self._template = priors.Template(self._start, self._sample)
 
     def build(self, included: Numbers) -> Posterior:
-        args = self._rows, _given(self._prior, included)
-        return from_logdensity(self._log_density, self._start, args, prior_sampler=self._sample)
+        return self._template.of(self._log_density, (self._rows, _given(self._prior, included)))
 
     def whole(self) -> Posterior:
         """Return the full model, with a name for each of its parameters."""

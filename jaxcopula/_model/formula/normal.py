@@ -85,21 +85,18 @@ class NormalModels:
             np.float64(count),
             np.float64(constant - math.log(4 * count) / 2),
         )
+        r = self._sums.blocks.scales
+        self._template = priors.Template(2 * np.log(r) + 1, lambda key: priors.sample_log_g(key, r))
 
     def build(self, included: Numbers) -> Posterior:
-        scales = self._sums.blocks.scales
-        return from_logdensity(
-            _log_density,
-            2 * np.log(scales) + 1 if len(scales) else (),
-            _given(self._sums, included, self._num_leading),
-            prior_sampler=(lambda key: priors.sample_log_g(key, scales)) if len(scales) else None,
-        )
+        given = _given(self._sums, included, self._num_leading)
+        return self._template.of(_log_density, given) if self.names else self.whole()
 
     def whole(self) -> Posterior:
         """Return the full model, with a name for each of its parameters."""
         scales, names = self._sums.blocks.scales, [f"log g of {x}" for x in self._blocks]
         if not names:
-            return self.build(np.ones(0, bool))
+            return from_logdensity(_log_density, (), _given(self._sums, np.ones(0, bool), 0))
         return from_logdensity(
             lambda position, *args: _log_density(jnp.stack([position[x] for x in names]), *args),
             dict(zip(names, 2 * np.log(scales) + 1, strict=True)),

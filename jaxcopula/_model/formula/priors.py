@@ -4,8 +4,9 @@ The coefficients of a block are N(0, g s^2 P^-1), and g is InverseGamma(1/2, r^2
 interaction of factors and random term is a block, and all the numeric terms together are one.
 """
 
+import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -14,7 +15,11 @@ import numpy as np
 from jax import Array
 from scipy import linalg
 
+from jaxcopula._model.build import from_logdensity
 from jaxcopula._model.formula.design import Term
+from jaxcopula._model.posterior import Posterior
+from jaxcopula._model.prior import Prior, users_prior
+from jaxcopula._runtime.eager import at_once
 
 Numbers: TypeAlias = Array | np.ndarray
 
@@ -50,6 +55,22 @@ class Blocks(NamedTuple):
         places = np.array([names.index(x.name) for x in chosen for _ in range(x.size)], int)
         owners = (np.arange(len(blocks)) @ members)[places]
         return cls(precision, places, owners, members, np.array(list(blocks.values()), float))
+
+
+class Template:
+    """Sub-models share one sampler of the prior, which then stays out of their compiled program."""
+
+    def __init__(self, start: object, sampler: Callable[[Array], object]) -> None:
+        self._start, self._sampler = start, sampler
+        self._prior: Prior | None = None
+
+    def of(self, log_density: Callable[..., Array], args: tuple[object, ...]) -> Posterior:
+        posterior = from_logdensity(log_density, self._start, args)
+        if self._prior is None:
+            with at_once():
+                dtype = posterior.start.dtype
+                self._prior = users_prior(self._sampler, None, posterior.coordinates, dtype)
+        return dataclasses.replace(posterior, prior=self._prior)
 
 
 def block_of(term: Term) -> str:
