@@ -200,12 +200,14 @@ def _concluded(
     fewest_hits = jnp.min(jnp.where(matters, found.hits, num_starts))
 
     chosen, effective = importance.resample(state.log_ratios)
+    block_size = len(state.points) // importance.FEWEST_BLOCKS
     ratios, num_proposals = state.log_ratios - log_evidence, sums.num_rounds * round_size
     findings = (
         WEIGHED.fires(jnp.bool_(True), num_starts=jnp.int32(num_starts))
         | UNEVEN_FIT.fires(~(is_even & (surprise < _MOST_SURPRISE)))
         | UNFINISHED_SEARCH.fires(fewest_hits < _FEWEST_HITS, fewest_hits=fewest_hits)
         | Findings({"num_proposals": num_proposals, "effective_draws": effective})
+        | Findings({"heaviest_weight": sums.heaviest / sums.total * sums.num_blocks * block_size})
         | plotted(ratios[chosen], ratios)
     )
     draws = state.points[chosen].reshape(NUM_RUNS, -1, state.points.shape[1])
