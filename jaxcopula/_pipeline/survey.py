@@ -1,4 +1,7 @@
-"""The stages before any fit: what is to be integrated, where its modes are, and draws from it."""
+"""What is to be integrated, some points from it, and where its modes are.
+
+The search starts from those points: the user's draws, or else weighed or tempered ones.
+"""
 
 import contextlib
 from typing import Any, NamedTuple

@@ -34,14 +34,14 @@ _HOPELESS = 8.0  # times the rounds that are allowed, which the error so far wou
 
 WEIGHED = Check(
     "weighed",
-    "The estimate is from importance sampling around the peaks that {num_starts} climbs reached.",
+    "The estimate is from importance sampling around the peaks that climbing reached.",
     Severity.NOTE,
 )
 UNEVEN_FIT = Check(
     "uneven_fit",
-    "The plan's fit does not cover this posterior: a few points carry much of the estimate, or a "
-    "climb reached mass that the fit lacks. The estimate may be too low. Call jc.evidence on it "
-    "without the plan.",
+    "The quick fit does not cover this posterior: a few points carry much of the estimate, or a "
+    "climb reached mass that the fit lacks. The estimate may be too low. Call jc.evidence on this "
+    "posterior alone, with no plan.",
 )
 
 
@@ -64,6 +64,8 @@ class Rung(NamedTuple):
     max_rounds: int
     num_latent_pairs: int  # for each point, if there are latent variables that are not normal
     goal: float = 0.0  # for the standard error
+    # Over the mean weight. A heavy tail leaves a bias of about 0.01, beyond a small error.
+    heaviest_weight: float = np.inf
 
     def weigh(self, key: Array, target: Target, prior_rows: Array) -> Weighed:
         """If the target is collapsed, `prior_rows` lack the latent columns."""
@@ -78,7 +80,7 @@ class Rung(NamedTuple):
                 values, points = drawn_integrals(target, points, lots)
             else:
                 values = evaluate_rows(target, points, False)[0]
-            return _weighed(frame, state, inner, terms, values, points, limits)
+            return _weighed(frame, state, inner, terms, values, points, self)
 
         frame, climbs = _begin_climbs(prior_rows, self.num_starts)
         climbs = loops.repeat_while(lambda state: state.goes_on, step, climbs)
@@ -87,16 +89,10 @@ class Rung(NamedTuple):
         if isinstance(target, Collapsed):
             shared, size = target.hierarchy.shared, len(target.hierarchy.undo)
             num_uniforms = uniforms_needed(target, self.num_latent_pairs)
-        gradients, limits = evaluate_rows(target, asked, True)[1], _Limits(*self[4:6], self.goal)
+        gradients = evaluate_rows(target, asked, True)[1]
         state = _begin_weighing(frame, found, gradients, self.block_size, size)
         state = loops.repeat_while(lambda state: state.goes_on, one_round, state)
-        return _concluded(climbs, found, state, shared, self.num_blocks * self.block_size)
-
-
-class _Limits(NamedTuple):
-    num_fitting: int
-    max_rounds: int
-    goal: float
+        return _concluded(climbs, found, state, shared, self)
 
 
 class _Climbing(NamedTuple):
@@ -164,16 +160,17 @@ def _weighed(
     terms: Array,
     values: Array,
     points: Array,
-    limits: _Limits,
+    rung: Rung,
 ) -> _Weighing:
-    counts = old.sums.num_rounds >= limits.num_fitting
+    counts = old.sums.num_rounds >= rung.num_fitting
     values = frame.values(inner, values).reshape(-1, len(old.points) // importance.FEWEST_BLOCKS)
     sums, log_ratios = importance.tell(old.sums, inner, terms, values, counts)
     _, error, is_even = importance.estimate(sums)
-    needed = (sums.num_rounds - limits.num_fitting) * (error / limits.goal) ** 2
+    needed = (sums.num_rounds - rung.num_fitting) * (error / rung.goal) ** 2
     is_judged = sums.num_blocks >= 2 * importance.FEWEST_BLOCKS
-    is_hopeless = is_judged & ~(needed < _HOPELESS * limits.max_rounds)
-    is_done = (is_even & (error <= limits.goal)) | (sums.num_rounds >= limits.max_rounds)
+    is_hopeless = is_judged & ~(needed < _HOPELESS * rung.max_rounds)
+    is_hopeless |= _is_heavy(sums, rung)
+    is_done = (is_even & (error <= rung.goal)) | (sums.num_rounds >= rung.max_rounds)
 
     def latest(kept: Array, new: Array) -> Array:
         place = old.sums.num_rounds * len(new) % len(kept)
@@ -183,9 +180,14 @@ def _weighed(
     return _Weighing(~(is_done | is_hopeless), sums, *kept)
 
 
+def _is_heavy(sums: importance.Weighing, rung: Rung) -> Array:
+    mean = sums.total / (sums.num_blocks * rung.block_size)
+    return sums.heaviest / mean > rung.heaviest_weight
+
+
 @lightly_compiled
 def _concluded(
-    climbs: _Climbing, found: peaks.Peaks, state: _Weighing, shared: Array, round_size: int
+    climbs: _Climbing, found: peaks.Peaks, state: _Weighing, shared: Array, rung: Rung
 ) -> Weighed:
     """Audit the fit at the climbs' ends and waypoints, which owe nothing to its own points."""
     sums, num_starts = state.sums, len(climbs.asked)
@@ -200,14 +202,15 @@ def _concluded(
     fewest_hits = jnp.min(jnp.where(matters, found.hits, num_starts))
 
     chosen, effective = importance.resample(state.log_ratios)
-    block_size = len(state.points) // importance.FEWEST_BLOCKS
-    ratios, num_proposals = state.log_ratios - log_evidence, sums.num_rounds * round_size
+    ratios, num_proposals = (
+        state.log_ratios - log_evidence,
+        sums.num_rounds * rung.num_blocks * rung.block_size,
+    )
     findings = (
         WEIGHED.fires(jnp.bool_(True), num_starts=jnp.int32(num_starts))
-        | UNEVEN_FIT.fires(~(is_even & (surprise < _MOST_SURPRISE)))
+        | UNEVEN_FIT.fires(~(is_even & (surprise < _MOST_SURPRISE)) | _is_heavy(sums, rung))
         | UNFINISHED_SEARCH.fires(fewest_hits < _FEWEST_HITS, fewest_hits=fewest_hits)
         | Findings({"num_proposals": num_proposals, "effective_draws": effective})
-        | Findings({"heaviest_weight": sums.heaviest / sums.total * sums.num_blocks * block_size})
         | plotted(ratios[chosen], ratios)
     )
     draws = state.points[chosen].reshape(NUM_RUNS, -1, state.points.shape[1])

@@ -64,6 +64,8 @@ def describe(result: Any) -> str:
         )
     elif result.reliable and "proposal_error" in result.diagnostics:
         lines.append(f"  next            compare with jc.compare; {_way_to_improve(result)}")
+    elif result.reliable and "weighed" in result.diagnostics:
+        lines.append("  next            compare with jc.compare; for less error, set target_error")
     lines += [
         textwrap.fill(printable(message), 100, initial_indent="  - ", subsequent_indent="    ")
         for message in result.messages

@@ -1,4 +1,7 @@
-"""The audit, through which every estimate passes. It can only add flags and widen the error."""
+"""The audit of a bridged estimate. It can only add flags and widen the error.
+
+A weighed one has no bridge to test, so `estimate` gives it the checks of modes and of draws alone.
+"""
 
 from jax import Array
 

@@ -47,11 +47,12 @@ class FamilyChoice:
         """Choose for (chain, draw, dimension) draws."""
         flow, num_draws, dimension = FlowFamily(), shape[0] * shape[1], shape[2]
         if is_small(shape):
+            if not self._allowance:
+                return flow
             normal, slack = NormalFamily(), (target_error or _NORMAL_ERROR) / _NORMAL_ERROR
-            enough = min(_NEARLY_NORMAL * slack**2, _CLOSE_FIT / 4)
-            if self._allowance and misfit(self._fit_of(normal)) < enough:
+            if misfit(self._fit_of(normal)) < min(_NEARLY_NORMAL * slack**2, _CLOSE_FIT / 4):
                 return normal
-            if not self._allowance or misfit(self._fit_of(flow)) < _CLOSE_FIT:
+            if misfit(self._fit_of(flow)) < _CLOSE_FIT:
                 return flow
             if not np.isfinite(self._evaluated().log_densities).all():
                 return flow

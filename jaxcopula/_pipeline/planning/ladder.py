@@ -46,7 +46,9 @@ _USUAL = _LEAN._replace(num_starts=48, num_peaks=12, num_blocks=8, num_fitting=3
 _DEAR = _USUAL._replace(
     num_starts=256, num_peaks=32, num_blocks=32, num_fitting=6, num_latent_pairs=8
 )
-_PRECISE = _USUAL._replace(num_peaks=4, block_size=512, max_rounds=64, goal=0.001)
+_PRECISE = _USUAL._replace(
+    num_peaks=4, block_size=512, max_rounds=64, goal=0.001, heaviest_weight=15.0
+)
 _COLLAPSED = _PRECISE._replace(block_size=128, goal=0.002)  # since each point costs far more
 
 

@@ -304,7 +304,11 @@ class Planner:
     def collapsing(self, funnel: Funnel) -> Strategy:
         count, goal = len(funnel.is_scale), self.options.target_error
         funnel = funnel if goal is None else funnel._replace(goal=0.7 * goal)
-        sizes = Sizes(64, 0) if count <= 6 else Sizes(256, 1)
+        sizes = (
+            Sizes(num_particles=64, num_leaps=0)
+            if count <= 6
+            else Sizes(num_particles=256, num_leaps=1)
+        )
         strategy = self.blank_strategy()._replace(
             funnel=funnel, search=(funnel.effort,), tempering=Tempering(sizes)
         )

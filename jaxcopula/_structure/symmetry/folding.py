@@ -24,8 +24,8 @@ _DEEPEST_TESTED = 30.0  # nats below the draws, besides five for each parameter
 
 BROKEN_SYMMETRY = Check(
     "broken_symmetry",
-    "The plan counts the copies of a symmetry that this density does not have everywhere, so the "
-    "estimate is wrong. Call jc.evidence on this posterior without the plan.",
+    "The estimate counts the copies of a symmetry that this density does not have everywhere, so "
+    "it is wrong. Call jc.evidence on this posterior alone, with no plan.",
 )
 
 

@@ -257,7 +257,7 @@ def test_a_neck_ends_where_rounding_swamps_the_density(cause, monkeypatch):
     if wide:
         assert_right(result, 0)
     else:
-        assert_flagged(result, cause)
+        assert_flagged(result, cause, "rounded_neck")  # whichever look finds the noise first
 
 
 @pytest.mark.slow
