@@ -138,9 +138,9 @@ def test_a_host_density_anneals_only_when_asked():
     jc.evidence(KEY, posterior, search=False)
     assert sum(counts) <= 10 * SHAPE[0] * SHAPE[1]
     counts.clear()
-    result = few_proposals(posterior, target_error=0.015, anneal=True)
+    result = few_proposals(posterior, target_error=0.012, anneal=True)
     assert_right(result, 3 * np.log(masses.sum()))
-    assert result.diagnostics["annealed"] and result.std_error <= 0.015
+    assert result.diagnostics["annealed"] and result.std_error <= 0.012
     assert sum(counts) == result.diagnostics["num_evaluations"] + 1  # which checks for a change
 
 

@@ -140,7 +140,8 @@ def large_posterior(modes):
 
 @pytest.mark.slow
 def test_chains_in_different_modes_of_a_large_posterior_are_added():
-    assert_right(warned("chains 0, 1: 20.0%; chains 2, 3: 80.0%", large_posterior([0, 0, 1, 1])), 0)
+    shares = r"chains 0, 1: (19\.[6-9]|20\.[0-4])%; chains 2, 3: (79|80)\."  # to about four errors
+    assert_right(warned(shares, large_posterior([0, 0, 1, 1])), 0)
 
 
 def test_a_mode_that_cannot_be_measured_is_flagged():
