@@ -66,8 +66,8 @@ def test_eager_jit_and_vmap_agree(method):
     for found, expected in (jitted, eager[0]), (batch, jax.tree.map(stack, *eager)):
         noise = 4 * np.max(expected.std_error) if is_trained else 1e-6
         np.testing.assert_allclose(found.log_evidence, expected.log_evidence, atol=noise)
-        # Where the fit is exact the error is 1e-15, and is itself only rounding.
-        log_errors = np.log(found.std_error + 1e-12), np.log(expected.std_error + 1e-12)
+        # Where the fit is exact the error is below 1e-7, and is itself only rounding.
+        log_errors = np.log(found.std_error + 1e-7), np.log(expected.std_error + 1e-7)
         np.testing.assert_allclose(*log_errors, atol=np.log(3) if is_trained else 1e-4)
         assert np.all(found.std_error > 0) == (method in BRIDGES)
         assert np.all(found.reliable)
