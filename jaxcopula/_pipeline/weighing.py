@@ -211,6 +211,7 @@ def _concluded(
         | UNEVEN_FIT.fires(~(is_even & (surprise < _MOST_SURPRISE)) | _is_heavy(sums, rung))
         | UNFINISHED_SEARCH.fires(fewest_hits < _FEWEST_HITS, fewest_hits=fewest_hits)
         | Findings({"num_proposals": num_proposals, "effective_draws": effective})
+        | Findings({"proposal_error": error, "posterior_error": jnp.zeros_like(error)})
         | plotted(ratios[chosen], ratios)
     )
     draws = state.points[chosen].reshape(NUM_RUNS, -1, state.points.shape[1])

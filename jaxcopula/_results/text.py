@@ -64,8 +64,6 @@ def describe(result: Any) -> str:
         )
     elif result.reliable and "proposal_error" in result.diagnostics:
         lines.append(f"  next            compare with jc.compare; {_way_to_improve(result)}")
-    elif result.reliable and "weighed" in result.diagnostics:
-        lines.append("  next            compare with jc.compare; for less error, set target_error")
     lines += [
         textwrap.fill(printable(message), 100, initial_indent="  - ", subsequent_indent="    ")
         for message in result.messages
@@ -92,7 +90,7 @@ def _could_anneal(result: Any) -> bool:
     found = result.diagnostics
     if result.method != "evidence" or "annealed" in found or found.get("stray_draw"):
         return False
-    if found.get("tempered"):  # it has annealed if it could
+    if found.get("tempered") or found.get("weighed"):  # it has annealed if it could
         return False
     if found.get("outside_support") or found.get("rhat", 1) > HOPELESS_RHAT:  # see their remedies
         return False
@@ -106,7 +104,7 @@ def _way_to_improve(result: Any) -> str:
         "posterior_error": "take more posterior draws",
         "logdensity_error": "integrate the latent variables more finely",
     }
-    if result.diagnostics.get("annealed") or result.diagnostics.get("tempered"):
+    if any(map(result.diagnostics.get, ["annealed", "tempered", "weighed"])):
         remedies |= dict.fromkeys(["proposal_error", "posterior_error"], "set target_error")
     if "measured_cut" in result.diagnostics:
         remedies["logdensity_error"] = "add the constant of the prior's cut by hand"

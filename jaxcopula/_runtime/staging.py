@@ -21,14 +21,14 @@ Names = str | Sequence[str]
 
 # This skips LLVM's costliest passes, which add a quarter to the wait and nothing to the speed.
 QUICK_TO_COMPILE = {"xla_backend_optimization_level": 1}
-# These are several times quicker again, but the code runs slowly. Later versions lack the older
-# emitters. Never optimise their code: with AVX-512 it reads past the end of an array that it pads.
-_BARE = {
+# These are quicker again, but the code runs slowly. The older emitters, which later versions lack,
+# halve that. Never optimise their code: with AVX-512 it reads past the end of a padded array.
+UNOPTIMISED: dict[str, Any] = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_cpu_use_fusion_emitters": False,
 }
-UNOPTIMISED = _BARE if jax.__version_info__[:2] == (0, 10) else QUICK_TO_COMPILE
+if jax.__version_info__[:2] == (0, 10):
+    UNOPTIMISED["xla_cpu_use_fusion_emitters"] = False
 _LIGHT_ELEMENTS = 2**18  # in a stage's arguments, beyond which optimising repays its time
 _SMALL_DENSITY = 2**11  # numbers, in its data
 _IS_BRIEF = contextvars.ContextVar("is_brief", default=False)

@@ -1,5 +1,6 @@
 """What is compiled, how often, and in what sizes. Times are in `benchmarks/cold.py`."""
 
+import dataclasses
 import json
 import os
 import re
@@ -27,30 +28,31 @@ def regression(x, y):
     numpyro.sample("y", dist.Normal(x @ slopes, precision**-0.5), obs=y)
 
 
-def conjugate(num_slopes, chains):
+def conjugate(num_slopes, chains, size=30):
     rng = np.random.default_rng(num_slopes)
-    x, y = rng.normal(size=(30, num_slopes)), rng.normal(size=30)
+    x, y = rng.normal(size=(size, num_slopes)), rng.normal(size=size)
     covariance = np.linalg.inv(x.T @ x + np.eye(num_slopes))
     mean = covariance @ x.T @ y
-    precision = rng.gamma(3 + 15, 1 / (2 + (y @ y - y @ x @ mean) / 2), chains)
+    precision = rng.gamma(3 + size / 2, 1 / (2 + (y @ y - y @ x @ mean) / 2), chains)
     noise = rng.multivariate_normal(0 * mean, covariance, chains)
     samples = {"precision": precision, "slopes": mean + noise / np.sqrt(precision)[..., None]}
-    truth = stats.multivariate_t.logpdf(y, shape=(np.eye(30) + x @ x.T) * 2 / 3, df=6)
+    truth = stats.multivariate_t.logpdf(y, shape=(np.eye(size) + x @ x.T) * 2 / 3, df=6)
     return jc.from_numpyro(regression, samples, (x, y)), truth
 
 
 @pytest.mark.slow
-def test_a_model_of_another_size_compiles_only_what_holds_its_own_functions():
-    jc.evidence(KEY, conjugate(2, (4, 1000))[0])
-    for num_slopes, chains in (5, (4, 1000)), (11, (3, 701)):
-        with compilations() as names:
-            posterior, truth = conjugate(num_slopes, chains)
-            result = jc.evidence(KEY, posterior)
-        # Those are its density, its transforms, and its prior's sampler, where the search starts.
-        own = "run", "flatten_draws", "_entries", "_flat", "_sample"
-        assert set(names) <= {f"jit({name})" for name in own}
-        assert names.count("jit(run)") == 1
-        assert_right(result, truth)
+@pytest.mark.parametrize("has_draws", [True, False])
+def test_another_length_of_data_compiles_only_what_holds_its_density(has_draws):
+    def estimate(size):
+        posterior, truth = conjugate(2, (4, 1000), size)
+        posterior = posterior if has_draws else dataclasses.replace(posterior, draws=None)
+        assert_right(jc.evidence(KEY, posterior), truth)
+
+    estimate(30)
+    with compilations() as names:
+        estimate(31)
+    assert names.count("jit(run)") == 1
+    assert set(names) <= {"jit(run)", "jit(_mean_error)", "jit(_in_small_chunks)"}
 
 
 @pytest.mark.parametrize(("family", "trains"), [("normal", False), ("log_gamma", True)])

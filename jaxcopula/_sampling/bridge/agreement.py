@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from scipy.special import ndtri
 
 from jaxcopula._runtime.checks import Check, Findings
 from jaxcopula._runtime.numerics.chains import NUM_BINS, split_rhat, variance_of_mean
@@ -42,7 +41,9 @@ class Scored(NamedTuple):
     log_ratios: Array
 
 
-def check_agreement(draws: Scored, probes: Scored, solution: Solution) -> Findings:
+def check_agreement(
+    draws: Scored, probes: Scored, solution: Solution, num_parameters: int
+) -> Findings:
     """Compare (chain, draw, ...) draws with (probe, ...) proposals that are not antithetic."""
     dimension = draws.points.shape[-1]
     threshold = solution.log_evidence + solution.log_odds
@@ -64,7 +65,8 @@ def check_agreement(draws: Scored, probes: Scored, solution: Solution) -> Findin
     # The variances are estimates too, so the limit is a quantile of Student's t.
     effective_draws = jnp.mean(draw_terms**2, axis=(0, 1)) / (draw_variance + 1e-30)
     freedom = jnp.clip(effective_draws, 10, NUM_BINS) / 4
-    normal_limit = float(-ndtri(_FALSE_ALARM_RATE / (2 * len(scores))))
+    num_tests = 2 * jnp.minimum(num_parameters, dimension) + 2
+    normal_limit = 2**0.5 * jax.lax.erf_inv(jnp.float32(1 - _FALSE_ALARM_RATE / num_tests))
     limits = normal_limit * (1 + (normal_limit**2 + 1) / (4 * freedom))
     mismatch = DRAWS_MISMATCH.fires(
         jnp.any(scores > limits),

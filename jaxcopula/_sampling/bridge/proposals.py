@@ -26,6 +26,8 @@ _FEWEST_BLOCKS = 12
 _MAX_BLOCK_ELEMENTS, _ELEMENTS_AT_ONCE = 2**21, 2**16
 _MAX_SOBOL_DIMENSION = 1024
 _COLUMNS_CHECKED = 256
+# Repeating columns lets small models share the checks, the largest stage that a call compiles.
+_FEWEST_COLUMNS, _WORTH_PADDING = 16, 4096  # proposals
 
 
 class Proposals(NamedTuple):
@@ -46,6 +48,9 @@ class Proposals(NamedTuple):
         at_once = int(np.clip(_ELEMENTS_AT_ONCE // (2 * num_pairs * dimension), 1, num_blocks))
         at_once = next(size for size in range(at_once, 0, -1) if num_blocks % size == 0)
         subset = checked_subset(fit, dimension, _COLUMNS_CHECKED)
+        if self.size >= _WORTH_PADDING and dimension < _FEWEST_COLUMNS:
+            subset = subset._replace(columns=np.resize(subset.columns, _FEWEST_COLUMNS))
+        checked = _taken(draws.chains, subset.columns)
         samplers = list((2 * fit.samplers)[:2])
         table = _point_set(num_pairs, samplers[0].base_size + 1)
 
@@ -60,7 +65,7 @@ class Proposals(NamedTuple):
 
         def judged(record: _Record) -> tuple[Array, Verdict]:
             limits = np.inf if self.goal is None else self.goal, self.hopeless
-            inputs = draws.chains, draws.log_densities, fit.ratios, record, subset, limits
+            inputs = checked, draws.log_densities, fit.ratios, record, subset, limits
             return _judge(*inputs, self.worth)
 
         def add_round(state: tuple[Any, Any, _Record]) -> tuple[Array, Verdict, _Record]:
@@ -88,6 +93,11 @@ def _base(
     base = sampler.spherical(as_uniforms(table ^ shifts, dtype).reshape(-1, table.shape[1]))
     base = base.reshape(num_blocks, len(table), -1)
     return jnp.concatenate([base, -base], axis=1).reshape(-1, base.shape[-1])
+
+
+@lightly_compiled
+def _taken(chains: Array, columns: Array) -> Array:
+    return chains[..., columns]
 
 
 def block_size(count: int, dimension: int) -> int:
@@ -162,7 +172,7 @@ def _judge(
     ratios = LogRatios(by_chain, record.ratios, record.num_blocks, cross_fitted=num_halves == 2)
     probes = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[3:]), record.probes)
     options: dict[str, Any] = {"proposal_worth": worth, "num_halves": 2, "subset": subset}
-    verdict = judge(draws[..., subset.columns], log_densities, ratios, probes, **options)
+    verdict = judge(draws, log_densities, ratios, probes, **options)
     goes_on = (verdict.std_error > limits[0]) & (verdict.std_error < limits[1])
     spent = verdict.findings.values["num_proposals"]
     verdict = verdict._replace(num_evaluations=spent, ratios=ratios)

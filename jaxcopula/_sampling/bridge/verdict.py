@@ -7,7 +7,6 @@ from jax import Array
 
 from jaxcopula._proposals.halves import by_half
 from jaxcopula._runtime.checks import Check, Findings, Severity
-from jaxcopula._runtime.staging import pytree_dataclass, static_field
 from jaxcopula._sampling.bridge.agreement import Scored, check_agreement, check_mixing
 from jaxcopula._sampling.bridge.solver import LogRatios, solve
 
@@ -59,12 +58,11 @@ class Verdict(NamedTuple):
     ratios: Any = None  # the `LogRatios` of a plain bridge, for the audit
 
 
-@pytree_dataclass
-class Subset:
-    """The parameters that the checks see, where there are too many to see them all."""
+class Subset(NamedTuple):
+    """The parameters that the checks see. Some may stand twice, and a large model has others."""
 
     columns: Any
-    dimension: int = static_field()
+    dimension: int
 
 
 def as_log_density(values: Array) -> Array:
@@ -102,14 +100,17 @@ def judge(
     def as_chains(parts: Array) -> Array:
         return parts.reshape(-1, *parts.shape[2:])
 
+    dimension = subset.dimension if subset else draws.shape[-1]
     num_bridged = len(ratios.draws)
     num_halves = num_halves or num_bridged
     parts = [by_half(values, num_halves)[:num_bridged] for values in (draws, log_densities)]
     num_proposals = ratios.num_blocks * ratios.proposals[0].size
     num_outside = jnp.sum(jnp.isneginf(ratios.proposals))
     findings = (
-        check_draws_possible(draws, log_densities, subset.dimension if subset else draws.shape[-1])
-        | check_agreement(Scored(*map(as_chains, (*parts, ratios.draws))), probes, solution)
+        check_draws_possible(draws, log_densities, dimension)
+        | check_agreement(
+            Scored(*map(as_chains, (*parts, ratios.draws))), probes, solution, dimension
+        )
         | (check_mixing(draws) if num_bridged < num_halves else Findings())
         | POOR_OVERLAP.fires(
             ~((solution.overlap >= _MIN_OVERLAP) & (std_error - rounding <= _MAX_STD_ERROR)),
