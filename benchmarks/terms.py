@@ -184,7 +184,8 @@ def _by_importance(table: pd.DataFrame, family: str, terms: list[str]) -> tuple[
 def families() -> str:
     rows = []
     forms = {"bernoulli": "k ~ ", "binomial": "p(k, n) ~ ", "poisson": "k ~ offset(log(n)) + "}
-    for seed, (family, form) in enumerate([*forms.items()] * 2):
+    cases = [*((family, "a + x + z") for family in forms), ("binomial", "a + x + (1|g)")]
+    for seed, (family, terms) in enumerate(cases):
         table, random = _random_table(100 + seed), np.random.default_rng(seed)
         linear = stats.zscore(table.y) - 0.5
         table["n"] = 1 if family == "bernoulli" else random.integers(1, 8, len(table))
@@ -192,8 +193,7 @@ def families() -> str:
             table["k"] = random.poisson(table.n * np.exp(linear / 2))
         else:
             table["k"] = random.binomial(table.n, special.expit(linear))
-        terms = "a + x + z" if seed < 3 else "a + x + (1|g)"
-        ours = _compare(form + terms, table, seed, family=family)
+        ours = _compare(forms[family] + terms, table, seed, family=family)
         truth, error = np.transpose(
             [_by_importance(table, family, x.split(" + ")) for x in ours.names]
         )
@@ -280,7 +280,7 @@ def search() -> str:
         return comparison.to_dataframe("terms")[["probability", "probability_error"]].to_numpy().T
 
     rows = []
-    for size, budgets in (15, (2**15, 2**11, 2**11, 2**11)), (30, (2**13,) * 4):
+    for size, budgets in (15, (2**15, 2**11, 2**11)), (30, (2**13,) * 3):
         runs = [_compare(*_regression(size), seed, max_models=x) for seed, x in enumerate(budgets)]
         chances, errors = np.stack([*map(terms, runs)], axis=1)
         misses, errors = chances[1:] - chances[0], np.hypot(errors[1:], errors[0])

@@ -70,6 +70,8 @@ def read_terms(model: Model, table: pd.DataFrame, weights: np.ndarray) -> list[T
     response = name_of(model.response.term.components[0])
     terms: dict[frozenset[str], Term] = {}
     common = [x.components for x in model.common_terms if not isinstance(x, Intercept)]
+    if any(len(parts) > 1 and any(map(is_offset, parts)) for parts in common):
+        raise ValueError("An offset cannot be in an interaction. Add it on its own, with +.")
     for parts in sorted((x for x in common if not is_offset(x[0])), key=len):
         names = list(map(name_of, parts))
         name, whole = ":".join(names), frozenset(names)

@@ -99,6 +99,7 @@ REFUSED = [
     ("y ~ a + w", CLEAN.assign(w=CLEAN.y * 3), "fit the response exactly"),
     ("y ~ y + x", CLEAN, "both sides"),
     ("y ~ a + a:x", CLEAN, "'a:x' needs its main effects"),
+    ("y ~ a * offset(x)", CLEAN, "offset cannot be in an interaction"),
     ("y ~ 0 + x", CLEAN, "intercept"),
     ("y ~ open(x)", CLEAN, r"'open\(x\)' cannot be computed"),
     ("y ~ .", CLEAN, "cannot be read"),
