@@ -94,7 +94,8 @@ class HeldAtNull:
     ) -> dict[str, np.ndarray]:
         """The terms' entries come first, under the terms' names. Random effects are left out."""
         rows = np.hstack([leaf.reshape(len(included), -1) for leaf in draws])
-        rows, named = np.where(~included @ self._entries, self._values, rows), {}
+        rows = np.where(~included @ self._entries, self._values, rows)
+        named: dict[str, np.ndarray] = {}
         for name, marked in zip(self.names, self._entries, strict=True):
             labels = [f"{name}[{level}]" for level in self._posterior.source.levels.get(name, ())]
             if len(labels) != (count := marked.sum()):
