@@ -22,7 +22,7 @@ from jaxcopula._runtime.staging import lightly_compiled
 from jaxcopula._sampling.bridge.verdict import Verdict, plotted
 from jaxcopula._sampling.tempering.smc import NUM_RUNS
 from jaxcopula._structure.funnels.collapsed import Collapsed
-from jaxcopula._structure.funnels.drawn import drawn_integrals, uniforms_needed
+from jaxcopula._structure.funnels.drawn import drawn_integrals, normals_needed
 from jaxcopula._structure.modes.unvisited import UNFINISHED_SEARCH
 
 _FEWEST_HITS = 3  # climbs that must reach each peak
@@ -74,10 +74,10 @@ class Rung(NamedTuple):
             return _climbed(frame, state, *evaluate_rows(target, state.asked, True))
 
         def one_round(state: _Weighing) -> _Weighing:
-            shape = self.num_blocks, self.block_size, num_uniforms
-            inner, terms, points, lots = _asked(key, frame, state.sums, shape)
+            shape = self.num_blocks, self.block_size, num_normals
+            inner, terms, points, normals = _asked(key, frame, state.sums, shape)
             if isinstance(target, Collapsed):
-                values, points = drawn_integrals(target, points, lots)
+                values, points = drawn_integrals(target, points, normals)
             else:
                 values = evaluate_rows(target, points, False)[0]
             return _weighed(frame, state, inner, terms, values, points, self)
@@ -85,10 +85,10 @@ class Rung(NamedTuple):
         frame, climbs = _begin_climbs(prior_rows, self.num_starts)
         climbs = loops.repeat_while(lambda state: state.goes_on, step, climbs)
         found, asked = _distinct(frame, climbs, self.num_peaks)
-        shared, size, num_uniforms = np.arange(prior_rows.shape[1]), prior_rows.shape[1], 0
+        shared, size, num_normals = np.arange(prior_rows.shape[1]), prior_rows.shape[1], 0
         if isinstance(target, Collapsed):
             shared, size = target.hierarchy.shared, len(target.hierarchy.undo)
-            num_uniforms = uniforms_needed(target, self.num_latent_pairs)
+            num_normals = normals_needed(target, self.num_latent_pairs)
         gradients = evaluate_rows(target, asked, True)[1]
         state = _begin_weighing(frame, found, gradients, self.block_size, size)
         state = loops.repeat_while(lambda state: state.goes_on, one_round, state)
@@ -144,12 +144,13 @@ def _begin_weighing(
 def _asked(
     key: Array, frame: Frame, sums: importance.Weighing, shape: tuple[int, int, int]
 ) -> tuple[Array, Array, Array, Array]:
-    """Also return uniforms for any latent variables, in the (block, point, uniform) `shape`."""
+    """Also return normals for any latent variables, in the (block, point, normal) `shape`."""
     (num_blocks, block_size, count), width = shape, len(frame.centre) + 1
     shifts = uniforms(key, sums.num_rounds, (num_blocks, width + count), frame.centre.dtype)
     inner = importance.ask(sums.fitted, shifts[:, :width], block_size)
     lots = importance.shifted(shifts[:, width:], block_size) if count else inner[:, :0]
-    return inner, importance.log_terms(sums.fitted, inner), frame.outward(inner), lots
+    normals = importance.normal_scores(lots)
+    return inner, importance.log_terms(sums.fitted, inner), frame.outward(inner), normals
 
 
 @lightly_compiled

@@ -16,6 +16,7 @@ from jaxcopula._model.posterior import Posterior
 from jaxcopula._model.target import Target, evaluate_rows, is_on_host
 from jaxcopula._pipeline.survey import rows_from_prior
 from jaxcopula._runtime.staging import compiled, lightly_compiled
+from jaxcopula._runtime.tracing.frozen import Frozen, freeze
 
 _NUM_POINTS, _NUM_SAMPLED = 8, 8  # of each kind; and data sets, besides the extreme ones
 _FEWEST_TRACED = 16
@@ -52,11 +53,13 @@ def _with_verdict(values: Array, is_reliable: Array, count: int) -> Array:
 
 def probe_traced(build: Callable[..., Posterior], stack: Stack, count: int = _NUM_POINTS) -> Any:
     """Probe every data set, with `build` traced as it is in a compiled pass."""
+    one_probe = freeze(lambda one: probe(one.posterior(build), count), stack.select(0))
+    return np.asarray(_for_each(one_probe, stack))
 
-    def run(stack: Stack) -> Array:
-        return jax.lax.map(lambda one: probe(one.posterior(build), count), stack)
 
-    return np.asarray(lightly_compiled(run)(stack))
+@lightly_compiled
+def _for_each(function: Frozen, stack: Stack) -> Array:
+    return jax.lax.map(function, stack)
 
 
 def faithful(

@@ -18,7 +18,9 @@ from jaxcopula._runtime.staging import is_eager, lightly_compiled
 from jaxcopula._sampling.bridge.verdict import Verdict
 from jaxcopula._sampling.tempering.checks import check_runs
 from jaxcopula._sampling.tempering.sampler import Draws, alternate_stretches
+from jaxcopula._structure.modes.peaks import Peaks
 from jaxcopula._structure.modes.unvisited import (
+    LEAST_LOG_SHARE,
     UNFINISHED_SEARCH,
     completeness,
     unvisited_modes,
@@ -28,6 +30,7 @@ from jaxcopula._structure.symmetry.moves import Space
 _LEAST_MISSED = 0.005
 _MOST_UNVISITED = 0.01  # of the evidence; less than this only widens the error
 _MOST_SEEN_ONCE = 0.01  # of the evidence
+_FEWEST_IN_A_SERIES, _WIDEST_RATIO = 3, 1000.0  # modes, and their volumes
 _MOST_UNEXPLAINED = 2.0  # nats by which the estimate may exceed Laplace's masses
 
 SEPARATE_MODES = Check(
@@ -35,6 +38,12 @@ SEPARATE_MODES = Check(
     "The chains do not visit the modes in the right proportions. The estimate does not rest on "
     "them, but your other summaries do: use result.draws.",
     Severity.CAUTION,
+)
+UNEQUAL_MODES = Check(
+    "unequal_modes",
+    "The chains do not cover the modes, and those that were found differ so much in width that a "
+    "narrower one would have escaped the search. The estimate may be too low. Pass points near any "
+    "other modes as starts, or a prior_sampler.",
 )
 NOT_SEARCHED = Check(
     "not_searched",
@@ -125,7 +134,20 @@ def check_missed(posterior: Posterior, seen: Survey, draws: Draws, is_unmixed: A
         "includes it, but your other summaries of these chains are wrong: use result.draws."
     )
     check = Check("missed_modes", text, Severity.CAUTION)
-    return check.fires(missed, missed_share=share) | SEPARATE_MODES.fires(~missed & is_unmixed)
+    findings = check.fires(missed, missed_share=share) | SEPARATE_MODES.fires(~missed & is_unmixed)
+    peaks = seen.searches[-1].peaks if seen.searches else None
+    if peaks is None or seen.prior_rows is not None or len(seen.model.starts):
+        return findings
+    return findings | UNEQUAL_MODES.fires((missed | is_unmixed) & _are_unequal(peaks))
+
+
+@lightly_compiled
+def _are_unequal(peaks: Peaks) -> Array:
+    """A basin shrinks with its peak's volume, and with no prior nothing says where to look."""
+    matters = peaks.log_masses > jnp.max(peaks.log_masses) + LEAST_LOG_SHARE
+    volumes = jnp.where(matters, peaks.log_masses - peaks.log_densities, jnp.nan)
+    is_wide = jnp.nanmax(volumes) - jnp.nanmin(volumes) > math.log(_WIDEST_RATIO)
+    return is_wide & (jnp.sum(matters) >= _FEWEST_IN_A_SERIES)
 
 
 @lightly_compiled

@@ -27,6 +27,7 @@ from jaxcopula._structure.modes.unvisited import has_several_modes, is_incomplet
 
 _FEWEST_TRIALS, _MOST_MISSES = 8, 1 / 8
 _HITS_A_PEAK = 8
+_SEARCHED_EVERY = 3  # trial; and just one if it is collapsed, which costs ten times as much
 _MOST_UNVISITED = 0.1  # of the evidence; a lighter peak may have no draw among so few
 _MAX_DIMENSION = 64  # beyond which no small mixture comes close
 _EASY_DIMENSION = 6  # up to which latent variables are not worth integrating out
@@ -101,20 +102,22 @@ def _has_budget(options: Options) -> bool:
 
 def _suits(trials: list[Planner], strategy: Strategy) -> bool:
     num_missed = 0
-    for trial in trials:
+    for number, trial in enumerate(trials):
         if not trial.attempt(strategy).is_sound(strategy.target_error):
             num_missed += 1
-        elif strategy.rung is not None and _may_miss_a_peak(trial, strategy):
+        elif strategy.rung is not None and _may_miss_a_peak(trial, strategy, number):
             return False
         if num_missed > _MOST_MISSES * len(trials):
             return False
     return True
 
 
-def _may_miss_a_peak(trial: Planner, strategy: Strategy) -> bool:
+def _may_miss_a_peak(trial: Planner, strategy: Strategy, number: int) -> bool:
     """Say whether some peak was seldom reached, or is found only by a plain call's search."""
     if trial.attempt(strategy).found["fewest_hits"] < _HITS_A_PEAK:
         return True
+    if number % (_SEARCHED_EVERY if strategy.funnel is None else _FEWEST_TRIALS):
+        return False
     searching = _with_search(trial, strategy)
     if strategy.rung is not None and strategy.rung.num_peaks == 1:
         return not _has_one_mode(trial, searching)

@@ -6,29 +6,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopula._algorithms.importance import normal_scores
 from jaxcopula._model.target import evaluate
 from jaxcopula._structure.funnels.collapsed import Collapsed
 
 _TAIL = 0.55  # over the fourth root of the count, which keeps the variance that it adds the same
 
 
-def uniforms_needed(collapsed: Collapsed, num_pairs: int) -> int:
+def normals_needed(collapsed: Collapsed, num_pairs: int) -> int:
     return 1 + len(collapsed.means) * (1 if collapsed.is_normal else num_pairs)
 
 
-def drawn_integrals(collapsed: Collapsed, shared: Array, uniforms: Array) -> tuple[Array, Array]:
+def drawn_integrals(collapsed: Collapsed, shared: Array, normals: Array) -> tuple[Array, Array]:
     """Return the log estimate at each row of `shared`, and a point of the whole posterior for each.
 
     Unless the conditional density is itself normal, the draws come in antithetic pairs and have
     heavier tails, since a skewed one outruns its normal.
     """
-    return collapsed.in_chunks(_integrals, collapsed, (shared, uniforms))
+    return collapsed.in_chunks(_integrals, collapsed, (shared, normals))
 
 
 def _integrals(collapsed: Collapsed, rows: tuple[Array, Array]) -> tuple[Array, Array]:
-    shared, lots = rows[0], rows[1][:, 0]
-    standard = normal_scores(rows[1][:, 1:]).T.reshape(-1, len(collapsed.means), len(shared))
+    shared, lots = rows[0], jax.scipy.special.ndtr(rows[1][:, 0])
+    standard = rows[1][:, 1:].T.reshape(-1, len(collapsed.means), len(shared))
     hierarchy, fitted = collapsed.hierarchy, collapsed.conditionals(shared)
     scores, log_q = standard, -(standard**2 + math.log(2 * math.pi)) / 2
     if not collapsed.is_normal:

@@ -141,11 +141,11 @@ def _between(key: Array, number: Array, known: Peaks) -> Array:
     shares /= jnp.sum(shares)
     centre, dimension = shares @ known.points, known.points.shape[1]
     offsets = shares[:, None] ** 0.5 * (known.points - centre)
-    # In the directions that the peaks do not span, go up to as far, in the heaviest one's shape.
+    # In the directions that the peaks do not span, go as far and more, in the heaviest one's shape.
     reach = jnp.linalg.norm(offsets @ known.whitenings[0]) / dimension**0.5
     shape = BETWEEN_AT_ONCE, len(shares) + dimension
     noise = normals(key, 2**20 + number, shape, np.float32).astype(centre.dtype)
-    radii = reach * np.linspace(0, 1, BETWEEN_AT_ONCE, dtype=centre.dtype)[:, None]
+    radii = reach * np.linspace(0, _SPANNING, BETWEEN_AT_ONCE, dtype=centre.dtype)[:, None]
     points = centre + _SPANNING * noise[:, dimension:] @ offsets
     return points + radii * noise[:, :dimension] @ known.colourings[0]
 

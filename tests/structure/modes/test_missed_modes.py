@@ -226,6 +226,14 @@ def test_a_narrow_mode_among_wide_ones_is_measured_but_warns_of_others():
     assert_right(warned("missed about", posterior([0, 0, 0, 0], **modes, starts=centres)), 0)
 
 
+@pytest.mark.slow
+def test_a_series_of_ever_narrower_modes_may_have_another():
+    centres = np.array([[0.0, 0, 0], [30, 10, 0], [10, -20, 10], [-20, 0, 5]])
+    modes = {"masses": (0.2, 0.3, 0.2, 0.3), "scales": (0.1, 1.2, 1.4, 1.3), "centres": centres}
+    assert_flagged(warned("differ so much in width", posterior([0] * 4, **modes)), "unequal_modes")
+    assert_right(warned("missed about", posterior([0] * 4, **modes, starts=centres)), 0)
+
+
 def test_a_mode_is_found_however_strongly_the_parameters_are_correlated():
     rng = np.random.default_rng(0)
     turn = np.linalg.qr(rng.normal(size=(12, 12)))[0]
