@@ -60,6 +60,7 @@ def test_a_draw_on_its_bound_gives_an_answer_and_a_warning(method, bound):
     assert_right(result, -2.397895, bias=0.15)
 
 
+@pytest.mark.slow
 def test_many_draws_on_a_bound_are_flagged():
     draws = binomial_draws()
     draws[::20] = 0
@@ -222,6 +223,7 @@ def test_float32_is_right_unless_it_cannot_hold_the_hessian(method, problem, fau
         assert_right(result, problem.log_evidence)
 
 
+@pytest.mark.slow
 @every_estimator
 @pytest.mark.usefixtures("without_float64")
 def test_float32_cannot_resolve_a_log_density_of_ten_million(method):

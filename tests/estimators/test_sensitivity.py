@@ -44,6 +44,7 @@ def results(sampled):
     return jc.sensitivity(KEY, sampled, scaled(0.05, 0.3, 0.9, 1.0, 2.0, 40.0))
 
 
+@pytest.mark.slow
 def test_every_scale_is_right_whether_near_or_far(results):
     assert list(results) == [0.05, 0.3, 0.9, 1.0, 2.0, 40.0]
     for scale, result in results.items():

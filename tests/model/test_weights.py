@@ -55,6 +55,7 @@ def test_the_error_bar_allows_for_the_weights():
     assert low / 2 < np.sum(np.square(scores)) < high  # cross-fitting may overstate a variance
 
 
+@pytest.mark.slow
 def test_too_few_effective_draws_are_flagged():
     draws, log_weights = weighted(12.0)
     posterior = jc.from_draws(log_density, draws, log_weights=log_weights)
@@ -80,6 +81,7 @@ def test_weights_can_be_traced():
     assert_right(estimate(*weighted(1.5)), 0)
 
 
+@pytest.mark.slow
 def test_the_sorted_points_of_dynesty_through_a_function_on_the_host():
     def log_likelihood(x):
         return np.sum(2 * x - np.exp(x), axis=-1)

@@ -90,6 +90,7 @@ def test_the_error_allows_for_heavy_tails_that_tempering_hardly_reaches():
     assert_right(jc.evidence(jax.random.key(20159), chosen.build()), chosen.truth)
 
 
+@pytest.mark.slow
 def test_a_support_too_thin_to_temper_is_no_error():
     chosen = case(20642)  # sound draws from a slanted cone, whose edges pass for peaks
     result = estimate_quietly("evidence", chosen.build(), jax.random.key(20642))

@@ -37,6 +37,7 @@ def text_of(result):
     return " ".join(str(result).split())
 
 
+@pytest.mark.slow
 def test_skewed_clusters_are_found_and_named(tmp_path):
     result = jc.evidence(KEY, hierarchy_posterior(0.0, True))
     assert_right(result, LOG_EVIDENCE)

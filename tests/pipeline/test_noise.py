@@ -49,6 +49,7 @@ def with_a_smooth_fault(log_size, centre):
     return rising + rest + jax.scipy.stats.logistic.logpdf(log_size, centre)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("density", [in_jax, with_a_smooth_fault, on_host])
 def test_counts_with_no_overdispersion_get_a_reliable_answer(density):
     truth, draws = truth_and_draws(2.0)
@@ -69,6 +70,7 @@ def test_so_do_they_with_no_draws():
     assert_right(jc.evidence(KEY, posterior), truth_and_draws(2.0)[0])
 
 
+@pytest.mark.slow
 def test_noise_that_the_first_look_passes_over_is_found_at_its_peak(monkeypatch):
     monkeypatch.setattr("jaxcopula._pipeline.planning.planner.guarded", lambda x, *_: (x, 0))
     truth, draws = truth_and_draws(2.0)

@@ -48,6 +48,7 @@ def test_it_prints_its_decisions_and_is_a_constant():
     assert plan() != jc.plan(KEY, build(data([0, 8, 16])), search=False)
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap_other_data_are_right_or_flagged():
     def estimate(key, data, plan):
         return jc.evidence(key, build(data), plan=plan)

@@ -43,6 +43,7 @@ def test_comparison_shows_intervals_flags_and_names_as_text():
     assert ax.containers[1].get_label() == "not reliable"
 
 
+@pytest.mark.slow
 def test_margins_are_on_the_users_scale(fit):
     figure = jc.plot.margins(*fit, parameters=["rate[2]", "mean"])
     assert [ax.get_title() for ax in figure.axes] == ["rate[2]", "mean"]

@@ -147,6 +147,7 @@ print(json.dumps([before, events.count("cache_hits"), events.count("cache_misses
 """
 
 
+@pytest.mark.slow
 def test_a_later_process_compiles_nothing_if_compilations_are_kept(tmp_path):
     first, second = (in_a_new_process(WITH_A_CACHE, tmp_path / "new") for _ in range(2))
     assert first[:2] == [None, 0] and first[2] > 0

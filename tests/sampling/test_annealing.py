@@ -55,6 +55,7 @@ def test_target_error_drives_it_and_the_printout_says_what_it_spent():
     assert f"{spent:,} of the evaluations" in " ".join(str(result).split())
 
 
+@pytest.mark.slow
 def test_a_budget_that_runs_out_is_kept_and_named():
     with pytest.warns(jc.EvidenceWarning, match="budget of 20,000 gradients. Raise max_gradients"):
         result = few_proposals(KINKED.posterior(), target_error=5e-5, max_gradients=20_000)

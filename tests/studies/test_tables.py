@@ -26,6 +26,7 @@ def rows():
     return run(skewt.STUDY, table_1(), PAPER, 5)
 
 
+@pytest.mark.slow
 def test_table_1_is_reproduced(rows):
     assert len(rows) == 42
     for row in rows:
@@ -34,6 +35,7 @@ def test_table_1_is_reproduced(rows):
         assert row.mean == pytest.approx(row.printed_mean, abs=tolerance), row
 
 
+@pytest.mark.slow
 def test_float32_agrees_with_float64_within_monte_carlo_error(rows):
     with jax.enable_x64(False):
         single = run(skewt.STUDY, table_1(), ["CL2", "TC"], 5)

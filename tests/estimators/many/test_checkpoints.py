@@ -49,6 +49,7 @@ def test_an_edit_that_only_one_data_set_feels(model, batch_size, tmp_path):
     assert run(99.0) == run(DATA.max() - 1e-3) == second  # both are read back
 
 
+@pytest.mark.slow
 def test_an_edited_density_on_the_host(tmp_path):
     def run(extra):
         def build(mean):

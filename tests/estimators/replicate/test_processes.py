@@ -46,6 +46,7 @@ def report(process):
     return json.loads(next(line for line in output.splitlines() if line.startswith("{")))
 
 
+@pytest.mark.slow
 def test_a_run_killed_on_one_device_resumes_on_four(start, expected, tmp_path):
     assert start("--checkpoint", tmp_path, "--die").wait(timeout=180) == -signal.SIGKILL
     resumed = report(start("--checkpoint", tmp_path, "--devices", 4))

@@ -65,6 +65,7 @@ def posterior(mcmc):
     return jc.from_numpyro(non_centred, mcmc, SCHOOLS)
 
 
+@pytest.mark.slow
 def test_eight_schools_reparameterised_and_thinned(posterior):
     assert posterior.draws.shape == (*CHAINS, 10)
     result = estimate(posterior)

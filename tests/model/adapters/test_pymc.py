@@ -189,6 +189,7 @@ print(jax.device_count("cpu"))
 """
 
 
+@pytest.mark.slow
 def test_no_setting_of_the_process_changes():
     command = [sys.executable, "-c", LEAVES_THE_PROCESS_ALONE]
     environment = {name: x for name, x in os.environ.items() if not name.startswith(("XLA", "JAX"))}

@@ -117,6 +117,7 @@ def test_saved_warm_up_is_left_out(tmp_path):
         assert other.findings.values["energy_mismatch"]
 
 
+@pytest.mark.slow
 def test_unit_vectors_get_their_lengths_back():
     code = """
     parameters { array[2] unit_vector[3] u; unit_vector[2] a; }

@@ -110,6 +110,7 @@ def test_with_no_gradient_a_missed_neck_is_flagged_and_whole_draws_are_not():
     assert_right(jc.evidence(KEY, whole), TRUTH)
 
 
+@pytest.mark.slow
 def test_draws_of_another_density_are_not_excused_by_the_funnel():
     draws = draws_above(0.1) + 3 * (np.arange(10) != 1)
     assert_flagged(estimate_quietly("evidence", jc.from_draws(schools, draws, 2)), "draws_mismatch")
@@ -220,6 +221,7 @@ def test_two_necks_at_the_ends_of_a_curved_ridge_are_followed():
     assert_followed_from_the_start(posterior, special.logsumexp(log_masses))
 
 
+@pytest.mark.slow
 def test_a_neck_in_which_the_density_does_not_rise_is_followed():
     """Each effect has its own scale, as in a horseshoe. With no data, the evidence is 1."""
     rng = np.random.default_rng(0)

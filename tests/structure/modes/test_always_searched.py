@@ -20,6 +20,7 @@ def two_modes(x):
     return np.logaddexp(np.log(0.2) + near, np.log(0.8) + far)
 
 
+@pytest.mark.slow
 def test_a_small_budget_still_finds_a_missed_mode_and_measures_it_if_asked():
     posterior = Problem("two_modes").posterior(LESSER_MODE)
     result = estimate_quietly("evidence", posterior, num_proposals=1000)

@@ -144,6 +144,7 @@ def test_chains_in_different_modes_of_a_large_posterior_are_added():
     assert_right(warned(shares, large_posterior([0, 0, 1, 1])), 0)
 
 
+@pytest.mark.slow
 def test_a_mode_that_cannot_be_measured_is_flagged():
     assert_flagged(warned("too many parameters", large_posterior([0, 0])), "unmeasured_mode")
 
@@ -200,6 +201,7 @@ def cut_mirror(x, low):
     return jnp.where((x[0] > low) & (x[0] < 20), value, -np.inf)
 
 
+@pytest.mark.slow
 def test_a_mirror_that_the_support_cuts_is_not_counted():
     draws = np.random.default_rng(0).normal(size=(4, 1000, 3))
     draws[..., 0] = -5 - special.ndtri(special.ndtr(draws[..., 0]) * special.ndtr(-1))
@@ -207,6 +209,7 @@ def test_a_mirror_that_the_support_cuts_is_not_counted():
     assert_right(result, np.log(special.ndtr(-1) + special.ndtr(5)))
 
 
+@pytest.mark.slow
 def test_a_mirror_that_lacks_only_a_tail_is_not_counted():
     for seed in range(8):
         draws = np.random.default_rng(seed).normal([5, 0, 0], size=(4, 1000, 3))
@@ -215,6 +218,7 @@ def test_a_mirror_that_lacks_only_a_tail_is_not_counted():
         assert_right(result, np.log(special.ndtr(2.3) + 1))
 
 
+@pytest.mark.slow
 def test_a_narrow_mode_among_wide_ones_is_measured_but_warns_of_others():
     """Few climbs reach its basin. If none does it was nearly missed, and others may have been."""
     centres = np.array([[0.0, 0, 0], [30, 10, 0], [10, -20, 10], [16, -2, 12]])
@@ -234,6 +238,7 @@ def test_a_series_of_ever_narrower_modes_may_have_another():
     assert_right(warned("missed about", posterior([0] * 4, **modes, starts=centres)), 0)
 
 
+@pytest.mark.slow
 def test_a_mode_is_found_however_strongly_the_parameters_are_correlated():
     rng = np.random.default_rng(0)
     turn = np.linalg.qr(rng.normal(size=(12, 12)))[0]
@@ -247,6 +252,7 @@ def test_a_mode_is_found_however_strongly_the_parameters_are_correlated():
     assert_right(result, np.log(2) - np.linalg.slogdet(whitening)[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [30014, 30174])
 def test_a_mode_on_an_undeclared_edge_is_found(seed):
     """The support ends before the second peak, so climbs stall there with no level ground."""

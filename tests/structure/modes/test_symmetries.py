@@ -75,6 +75,7 @@ def test_an_ordered_model_is_left_alone():
     assert not fired(result)
 
 
+@pytest.mark.slow
 def test_a_symmetric_posterior_with_one_mode_is_left_alone():
     posterior = Problem("cauchy").posterior()
     result = jc.evidence(KEY, posterior)
