@@ -72,7 +72,7 @@ def test_under_jit_and_vmap_other_data_are_right_or_flagged():
 
 def test_outside_jit_it_is_the_same_function_and_never_escalates():
     assert_right(jc.evidence(KEY, build(data([30, -5, 7])), plan=plan()), np.log(6))
-    with pytest.warns(jc.EvidenceWarning, match="without the plan"):
+    with pytest.warns(jc.EvidenceWarning, match="with no plan"):
         jc.evidence(KEY, build(data([0, 8, 16], weights=range(1, 7))), plan=plan())
 
 
