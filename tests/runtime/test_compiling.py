@@ -50,7 +50,7 @@ def test_another_length_of_data_compiles_only_what_holds_its_density(has_draws):
 
     estimate(30)
     with compilations() as names:
-        estimate(31)
+        estimate(31 + has_draws)  # a length that the other case has not compiled
     assert names.count("jit(run)") == 1
     assert set(names) <= {"jit(run)", "jit(_mean_error)", "jit(_in_small_chunks)"}
 

@@ -4,6 +4,7 @@ It has no neck, so it is easy to sample and to fit. It is exact if the latent va
 given the shared parameters. Otherwise `correction.py` makes up the difference.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -31,7 +32,7 @@ from jaxcopula._structure.funnels.conditional import Conditionals, Hierarchy, fi
 
 # Each point of a chunk waits for the slowest, so chunks are small.
 _MOST_POINTS, _MOST_ELEMENTS, _ROWS_A_LAUNCH = 32, 2**16, 256
-_ROUGH_STEPS, _ROUGH_ROWS = 3, 15
+_ROUGH_STEPS, _ROUGH_ROWS, _SORTED_ELEMENTS = 3, 15, 2**16
 
 
 @pytree_dataclass
@@ -67,7 +68,7 @@ class Collapsed(DerivedTarget):
         if is_on_host(self.whole):
             return loops.in_chunks(function, shared, rows, _ROWS_A_LAUNCH)
         stage = functools.partial(_in_small_chunks, function, self.chunk_size)
-        with briefly(self.whole):
+        with briefly(self.whole) if self.is_normal else contextlib.nullcontext():
             return loops.in_chunks(stage, shared, rows, max(_ROWS_A_LAUNCH // 4, self.chunk_size))
 
     def at(self, shared: Array, normals: Conditionals) -> tuple[Array, Array]:
@@ -146,6 +147,9 @@ def _starts(hierarchy: Hierarchy, rows: Array, size: int) -> tuple[Array, Array,
     """Return the middle of the shared parameters, and latent means and widths to start from."""
     few = evenly_spread(rows, _ROUGH_ROWS)
     centre = order.rough_median(few)
+    if size > 1:  # Newton's method stops near its start, which a deep neck then magnifies
+        some = evenly_spread(rows, max(_SORTED_ELEMENTS // rows.shape[1], _ROUGH_ROWS))
+        centre = jnp.nanmedian(jnp.where(jnp.isfinite(some), some, jnp.nan), axis=0)
     spread = order.rough_median(jnp.abs(few - centre)) + 1e-30
     widths = jnp.maximum(jnp.minimum(spread, 1), 1e-3 * jnp.abs(centre))[hierarchy.latent, None]
     offsets = rows[np.arange(size) * len(rows) // size] - centre
