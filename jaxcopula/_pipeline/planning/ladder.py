@@ -161,9 +161,14 @@ def _by_weights(planner: Planner) -> list[Strategy]:
     require_sampling(planner.posterior)
     target = float(planner.options.target_error)
     more = math.ceil(max(_USUAL_TARGET / target, 1) ** 2)
-    strategies = []
+    # Many more rounds of small blocks would too often stop at an error that is small by chance.
+    larger, strategies = min(1 << (more.bit_length() - 1), 4), []
     for rung in _LEAN, _USUAL, _DEAR:
-        aimed = rung._replace(max_rounds=more * rung.max_rounds, goal=_AIM * target)
+        aimed = rung._replace(
+            block_size=larger * rung.block_size,
+            max_rounds=more * rung.max_rounds // larger,
+            goal=_AIM * target,
+        )
         funnel = worth_collapsing(planner, at_any_cost=rung is _DEAR)
         if (strategy := _on_rung(planner, aimed, funnel)) is not None:
             strategy = strategy._replace(target_error=target)
