@@ -11,7 +11,7 @@ from jaxcopula._model.held_at_null import Entries, HeldAtNull
 from jaxcopula._model.posterior import Posterior, SubModels
 from jaxcopula._model.target import Target
 from jaxcopula._results.tables import listed
-from jaxcopula._runtime.checks import Severity
+from jaxcopula._runtime.checks import Findings, Severity
 from jaxcopula._runtime.staging import compiled
 from jaxcopula._runtime.tracing.frozen import freeze
 
@@ -38,7 +38,9 @@ def read_submodels(
         )
     cautions = findings.messages(names, Severity.CAUTION)
     # A prior that all the models share may be improper.
-    shared = findings.only(*(x.name for x in findings.checks if x.name != "improper_prior"))
+    shared = Findings(
+        findings.values, tuple(x for x in findings.checks if x.name != "improper_prior")
+    )
     notes = shared.messages(names, Severity.NOTE)
     if source.terms is not None and not isinstance(source.terms, Mapping):
         if mapping is not None or null is not None or log_prior is not None:

@@ -28,6 +28,15 @@ def agrees(row, expected, name="log_evidence", error="std_error"):
     return abs(row[name] - expected) <= 4 * row[error] + 1e-4 < 0.15
 
 
+def test_rows_with_a_missing_value_are_counted_and_change_nothing_else():
+    table = pd.DataFrame({"y": [1.0, 2.0, 4.0, 3.0, np.nan, 5.0], "a": list("xxxyyy")})
+    holed, whole = (
+        jc.compare_terms(KEY, jc.from_formula("y ~ a", rows)) for rows in (table, table.dropna())
+    )
+    assert "1 of 6 rows" in repr(holed) and "rows" not in repr(whole)
+    assert holed["a"]["log_evidence"] == whole["a"]["log_evidence"]
+
+
 def test_the_puzzles_have_the_bayes_factors_of_r():
     puzzles = pd.read_csv(DATA / "puzzles.csv")
     with jax.enable_x64(False):
