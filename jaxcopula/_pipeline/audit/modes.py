@@ -77,7 +77,9 @@ def check_modes(
         if found.peaks is not None:
             may_widen = effort.widened(chains.shape[-1]) is not None
             known = completeness(found, chains, log_evidence)
-            unfinished, explained = _is_unfinished(*known[1:4], may_widen)
+            unfinished, explained = _is_unfinished(
+                known.is_rugged, known.share_seen_once, known.share_explained, may_widen
+            )
             findings |= UNFINISHED_SEARCH.fires(unfinished)
         if strategy.tempering is None:
 

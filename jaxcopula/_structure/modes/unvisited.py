@@ -61,7 +61,8 @@ def unvisited_modes(
 ) -> Unvisited:
     if found.peaks is not None:
         points, ranks = found.peaks.points, found.peaks.log_masses
-        is_new, shares = completeness(found, chains, log_evidence)[-2:]
+        known = completeness(found, chains, log_evidence)
+        is_new, shares = known.is_new, known.shares
     else:
         points, ranks = found.climbs.ends[:2]
         rivals = _rival_heights(found, chains)
