@@ -163,7 +163,7 @@ def compilations():
 def assert_nothing_compiles():
     with compilations() as compiled:
         yield
-    assert not compiled
+    assert not compiled, compiled
 
 
 def fired(result):

@@ -129,8 +129,9 @@ def test_a_constant_added_to_the_density_is_added_to_the_result(method):
 def test_new_data_of_the_same_shape_do_not_compile_again(method):
     estimate(method, SKEWED.posterior())
     other = Problem("log_gamma", -3.0, log_evidence=4.0)
+    key = jax.random.key(1)  # making a key compiles too, once the caches have been cleared
     with assert_nothing_compiles():
-        result = estimate(method, other.posterior(other.draws(seed=1)), jax.random.key(1))
+        result = estimate(method, other.posterior(other.draws(seed=1)), key)
     assert_right(result, 4.0)
 
 
