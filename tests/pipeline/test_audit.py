@@ -8,7 +8,9 @@ from jax.scipy import stats
 
 import jaxcopula as jc
 from benchmarks.stress.cases import case
+from jaxcopula._pipeline.audit import tails
 from jaxcopula._runtime.checks import Check
+from jaxcopula._sampling.bridge.solver import LogRatios
 from tests.problems import KEY, assert_flagged, assert_right, estimate_quietly
 
 SHAPE = (4, 500, 12)
@@ -88,6 +90,20 @@ def test_a_second_estimate_that_shows_a_cut_is_not_discarded():
 def test_the_error_allows_for_heavy_tails_that_tempering_hardly_reaches():
     chosen = case(20159)  # five mixed Cauchy variables, with no draws
     assert_right(jc.evidence(jax.random.key(20159), chosen.build()), chosen.truth)
+
+
+@pytest.mark.parametrize(
+    ("error", "is_tempered", "added"),
+    [(0.03, False, 0.01), (0.03, True, 0.01), (0.004, False, 0.004), (0.004, True, 0.01)],
+)
+def test_mass_that_only_the_draws_reach_counts_once(error, is_tempered, added):
+    """Half of its 2% counts, though for a user's draws no more than the error itself."""
+    at_draws = np.where(np.arange(2000) % 50, 0, np.log(50)).reshape(2, 2, 500)
+    bridge, ones = LogRatios(at_draws, np.zeros((4, 2, 64)), 4), np.ones(8)
+    stretched = -np.inf * ones, ones, 3 * ones, ones, ones, None, 2  # none has any mass
+    least = tails.unvouched_error(at_draws) * is_tempered
+    found, _ = tails._measured(*stretched, bridge, 0.0, error, least)
+    assert found == pytest.approx(np.hypot(error, added))
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from jaxcopula._pipeline.audit.draws import (
 )
 from jaxcopula._pipeline.audit.ends import audit_ends
 from jaxcopula._pipeline.audit.modes import check_missed, check_modes, widened
-from jaxcopula._pipeline.audit.tails import audit_tails, unvouched_error
+from jaxcopula._pipeline.audit.tails import audit_tails
 from jaxcopula._pipeline.strategy import Strategy
 from jaxcopula._pipeline.survey import Survey
 from jaxcopula._proposals.family import Evaluated, Fit
@@ -32,12 +32,13 @@ def audit(
     bridged: Verdict,
 ) -> Verdict:
     chains, dimension = posterior.draws, draws.chains.shape[-1]
-    verdict = audit_tails(key, seen.target, fit, bridged, strategy.num_audited, dimension)
+    is_tempered = strategy.tempering is not None
+    verdict = audit_tails(
+        key, seen.target, fit, bridged, strategy.num_audited, dimension, is_tempered
+    )
     findings = verdict.findings | draws.findings
     findings |= check_modes(posterior, strategy, seen, draws, fit.samplers[0], bridged)
     doubts, evaluations, gradients = [], strategy.num_audited, 0
-    if strategy.tempering is not None:
-        doubts.append(unvouched_error(findings.values["posterior_log_ratios"]))
     if fit.free_axes is not None:
         found, count = audit_ends(seen.target, evaluated, fit.free_axes, findings)
         findings, evaluations = findings | found, evaluations + count
@@ -46,7 +47,7 @@ def audit(
         found, bias, count = seen.folding.test(seen.model.target, seen.chains, peaks)
         findings, evaluations = findings | found, evaluations + count
         doubts.append(bias)
-    if strategy.tempering is None:
+    if not is_tempered:
         found, count = audit_slope(seen.target, evaluated, findings)
         findings, evaluations = findings | found, evaluations + count
     elif chains is not None:
@@ -54,7 +55,7 @@ def audit(
         evaluations += chains.shape[0] * chains.shape[1]
         if draws.chains_fit is not None:
             findings |= check_missed(posterior, seen, draws, findings.values["chains_unmixed"])
-    if chains is not None and (strategy.tempering is not None or strategy.annealing is not None):
+    if chains is not None and (is_tempered or strategy.annealing is not None):
         found, gradients = audit_by_stein(posterior.target, chains, findings)
         findings |= found
     std_error = widened(verdict.std_error, findings.values.get("unvisited_share", 0), doubts)

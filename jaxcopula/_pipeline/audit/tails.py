@@ -35,7 +35,13 @@ MISSED_MASS = Check(
 
 
 def audit_tails(
-    key: Array, target: Target, fit: Fit, verdict: Verdict, count: int, dimension: int
+    key: Array,
+    target: Target,
+    fit: Fit,
+    verdict: Verdict,
+    count: int,
+    dimension: int,
+    is_tempered: bool,
 ) -> Verdict:
     """Measure the mass that lies where the fit is thin, beyond what the draws show there.
 
@@ -48,7 +54,9 @@ def audit_tails(
     points, log_q = sampler.propose(base)
     values = evaluate_rows(target, points, False)[0]
     shape = *stretches, sampler.degrees_of_freedom, dimension
-    std_error, findings = _measured(values, log_q, *shape, verdict.ratios, *verdict[:2])
+    ratios = verdict.findings.values["posterior_log_ratios"]
+    least = unvouched_error(ratios) if is_tempered else np.zeros((), dtype)
+    std_error, findings = _measured(values, log_q, *shape, verdict.ratios, *verdict[:2], least)
     findings |= Findings({"num_proposals": verdict.findings.values["num_proposals"] + count})
     return Verdict(verdict.log_evidence, std_error, verdict.findings | findings)
 
@@ -95,6 +103,7 @@ def _measured(
     bridge: LogRatios,
     log_evidence: Array,
     std_error: Array,
+    least_unvouched: Array,
 ) -> tuple[Array, Findings]:
     def log_base(coordinate: Array) -> Array:
         if freedom is None:
@@ -135,6 +144,7 @@ def _measured(
     # Where the proposals no longer outweigh the draws, a sampler that is slow to get there leaves
     # the estimate low, with no scatter to show for it. Half of that mass counts, up to the error.
     unvouched = jnp.minimum((seen + far.clip(0))[_NUM_BRIDGED] / 2, std_error)
+    unvouched = jnp.maximum(unvouched, least_unvouched)  # both measure the same mass
     return jnp.sqrt(std_error**2 + bias**2 + unvouched**2), MISSED_MASS.fires(
         flag, mass_beyond=as_share(beyond)
     )
