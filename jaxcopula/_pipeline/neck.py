@@ -19,7 +19,7 @@ from jaxcopula._runtime.random import normals
 from jaxcopula._runtime.staging import lightly_compiled
 from jaxcopula._sampling.bridge.verdict import Verdict
 from jaxcopula._sampling.tempering.smc import NUM_RUNS
-from jaxcopula._structure.funnels.collapsed import Collapsed, collapse
+from jaxcopula._structure.funnels.collapsed import Collapsed, collapse, margins_within
 from jaxcopula._structure.funnels.conditional import Hierarchy
 from jaxcopula._structure.funnels.correction import SAFE_MARGIN, correct
 from jaxcopula._structure.modes.search import Effort
@@ -148,8 +148,7 @@ def _widened(key: Array, rows: Array, shared: Array, is_scale: Array) -> Array:
 
 @lightly_compiled
 def _share_rounded(chains: Array, limits: Array) -> Array:
-    margins = jnp.min(jnp.minimum(chains - limits[0], limits[1] - chains), axis=-1)
-    return jnp.mean(margins < SAFE_MARGIN, dtype=chains.dtype)
+    return jnp.mean(margins_within(limits, chains) < SAFE_MARGIN, dtype=chains.dtype)
 
 
 @lightly_compiled

@@ -6,12 +6,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr
 
 from jaxcopula._runtime.devices import platform
 from jaxcopula._runtime.jaxprs import Step, num_elements, varying_steps
+from jaxcopula._runtime.loops import in_even_chunks
 
 # Elements in a batch's largest intermediate array. A CPU's should stay in its cache, and an
 # accelerator's should fill it. Both leave room for a caller's own vmap over replicates.
@@ -85,20 +85,7 @@ def map_in_batches(
         return -(-count // min(size, widest_safe_batch(traced.jaxpr, [True])))
 
     few, many = count_batches(False), count_batches(True)
-    cpu, default = (functools.partial(_in_batches, on_batch, x) for x in (many, few))
+    cpu, default = (functools.partial(in_even_chunks, on_batch, num_chunks=x) for x in (many, few))
     return (
         cpu(points) if few == many else jax.lax.platform_dependent(points, cpu=cpu, default=default)
-    )
-
-
-def _in_batches(on_batch: Callable[[Array], Any], num_batches: int, points: Array) -> Any:
-    if num_batches <= 1:
-        return on_batch(points)
-    # Padding with real points avoids compiling a second copy for the remainder.
-    count = len(points)
-    batch_size = -(-count // num_batches)
-    padded = jnp.concatenate([points, points[: num_batches * batch_size - count]])
-    results = jax.lax.map(on_batch, padded.reshape(num_batches, batch_size, *points.shape[1:]))
-    return jax.tree.map(
-        lambda leaf: leaf.reshape(num_batches * batch_size, *leaf.shape[2:])[:count], results
     )

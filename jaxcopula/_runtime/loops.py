@@ -5,6 +5,7 @@ host the stages stay separate programs, which a second model reuses, and the den
 that JAX cannot trace.
 """
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -66,16 +67,9 @@ def in_chunks(
     """
     count, dimension = jax.tree.leaves(rows)[0].shape
     size = size or chunk_size(dimension)
-    eager = is_eager((shared, rows))
-    if not eager:  # there is no program to share, so the chunks need only be even
-        if count <= size:
-            return function(shared, rows)
-        size = -(-count // -(-count // size))
+    if not is_eager((shared, rows)):
+        return in_even_chunks(functools.partial(function, shared), rows, -(-count // size))
     indices = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
-    if not eager:
-        chunks = jax.tree.map(lambda leaf: leaf[indices], rows)
-        stacked = jax.lax.map(lambda chunk: function(shared, chunk), chunks)
-        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], stacked)
     rows, results = jax.tree.map(np.asarray, rows), None
     for chunk in indices:
         part = function(shared, jax.tree.map(operator.itemgetter(chunk), rows))
@@ -84,3 +78,19 @@ def in_chunks(
         for whole, leaf in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
             whole[chunk] = leaf
     return results
+
+
+def in_even_chunks(function: Callable[[Any], Any], rows: Any, num_chunks: int) -> Any:
+    """Compile a loop of `function` over a pytree of rows, in this many chunks of one size."""
+    if num_chunks <= 1:
+        return function(rows)
+    count = len(jax.tree.leaves(rows)[0])
+    size = -(-count // num_chunks)
+
+    # Padding with real rows avoids compiling a second copy for the remainder.
+    def chunked(leaf: Array) -> Array:
+        padded = jnp.concatenate([leaf, leaf[: num_chunks * size - count]])
+        return padded.reshape(num_chunks, size, *leaf.shape[1:])
+
+    results = jax.lax.map(function, jax.tree.map(chunked, rows))
+    return jax.tree.map(lambda x: x.reshape(num_chunks * size, *x.shape[2:])[:count], results)

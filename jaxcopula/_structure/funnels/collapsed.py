@@ -78,9 +78,13 @@ class Collapsed(DerivedTarget):
         return _averaged(self.hierarchy, normals, self.margins(shared), *found)
 
     def margins(self, shared: Array) -> Array:
-        """Return how far each point is inside the limits."""
-        low, high = (-np.inf, np.inf) if self.limits is None else self.limits
-        return jnp.min(jnp.minimum(shared - low, high - shared), axis=1)
+        return margins_within(self.limits, shared)
+
+
+def margins_within(limits: Any, shared: Array) -> Array:
+    """Return how far each point is inside the limits."""
+    low, high = (-np.inf, np.inf) if limits is None else limits
+    return jnp.min(jnp.minimum(shared - low, high - shared), axis=-1)
 
 
 def chunk_size(hierarchy: Hierarchy) -> int:
