@@ -15,6 +15,7 @@ from formulae.transforms import TRANSFORMS
 Component: TypeAlias = Variable | Call
 Column: TypeAlias = np.ndarray | pd.Categorical  # numbers of shape (row, width), or a factor
 
+BRACKETS = ""  # they are a call of a function with no name
 _FUNCTIONS = {
     **{name: TRANSFORMS[name] for name in ("I", "bs", "center", "poly", "scale", "standardize")},
     **{name: getattr(np, name) for name in ("abs", "exp", "log", "log2", "log10", "log1p", "sqrt")},
@@ -91,12 +92,13 @@ def _evaluate(call: Component, table: pd.DataFrame) -> Column | pd.Series:
         return table[call.name]
     try:
         with np.errstate(all="ignore"):
-            values = call.call.eval(table, Environment([_FUNCTIONS]))
+            values = call.call.eval(table, Environment([_FUNCTIONS | {BRACKETS: _FUNCTIONS["I"]}]))
         return values if np.ndim(values) else np.full(len(table), values)
     except (KeyError, AttributeError, TypeError, ValueError) as error:
         raise ValueError(
             f"{name_of(call)!r} cannot be computed ({error!r}). A formula may call "
-            f"{', '.join(sorted(_FUNCTIONS))}. Put anything else in a column of its own."
+            f"{', '.join(sorted(_FUNCTIONS))}. Put anything else in a column of its own. For R's "
+            "factor(x), cbind(k, n - k) and Error(ID), write C(x), p(k, n) and (1|ID)."
         ) from error
 
 
@@ -111,7 +113,11 @@ def _plain(column: pd.Series) -> pd.Series:
     if column.dtype == object:
         column = column.convert_dtypes()
     if column.dtype.kind in "OSU":
-        return column.map(_tidy, na_action="ignore").replace("", None)
+        text = column.map(_tidy, na_action="ignore")
+        labels = text.replace("", None)
+        numbers = pd.to_numeric(labels, errors="coerce")
+        # A cell with only a space makes text of a column of numbers.
+        return numbers if (text == "").any() and numbers.count() == labels.count() else labels
     return column.astype(float) if column.dtype.kind == "f" else column
 
 

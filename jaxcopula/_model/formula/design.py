@@ -6,7 +6,6 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulae import model_description
 from formulae.terms.terms import Intercept, Model
 from scipy import linalg
 
@@ -41,23 +40,6 @@ class Term(NamedTuple):
     @property
     def size(self) -> int:
         return self.shape[0] * self.shape[1]
-
-
-def parse(formula: str) -> Model:
-    if not isinstance(formula, str):
-        raise TypeError('The formula comes first, as text: jc.from_formula("y ~ x", table).')
-    try:
-        model = model_description(formula)
-    except Exception as error:  # the parser's errors have no common class
-        raise ValueError(
-            f"The formula {formula!r} cannot be read ({error}). Name every term, write ** for ^, "
-            "and put a name with spaces in backticks: `reaction time` ~ a * b + (1|group)."
-        ) from error
-    if model.response is None:
-        raise ValueError(f'The formula {formula!r} has no response. Write "y ~ {formula}".')
-    if not any(isinstance(term, Intercept) for term in model.common_terms):
-        raise ValueError("Every sub-model has an intercept. Take the 0 or -1 out of the formula.")
-    return model
 
 
 def is_offset(component: Component) -> bool:

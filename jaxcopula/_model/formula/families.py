@@ -12,9 +12,10 @@ from jaxcopula._model.formula.columns import (
     read_column,
     read_factor,
 )
-from jaxcopula._model.formula.design import Term, is_offset, parse, read_terms
+from jaxcopula._model.formula.design import Term, is_offset, read_terms
 from jaxcopula._model.formula.generalised import INTERCEPT_SCALE, Counts, GeneralisedModels
 from jaxcopula._model.formula.normal import NormalModels
+from jaxcopula._model.formula.syntax import parse
 from jaxcopula._model.observations import summarise
 from jaxcopula._runtime.checks import Check, Findings, Severity
 
@@ -89,7 +90,10 @@ def _numbers(component: Component, table: pd.DataFrame, width: int) -> np.ndarra
             f"{name_of(component)!r} must be numbers, but has labels such as "
             f'{column.categories[0]!r}. For a response with two labels, pass family="bernoulli".'
         )
-    form = 'does not suit this family: p(successes, trials) goes with family="binomial"'
+    form = (
+        'does not suit this family: p(successes, trials) goes with family="binomial", and a column '
+        'of 0 and 1 with family="bernoulli"'
+    )
     _require(column.shape[1] == width, component, form)
     return column
 

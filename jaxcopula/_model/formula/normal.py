@@ -22,7 +22,12 @@ from jaxcopula._runtime.staging import compiled
 
 _NEGLIGIBLE = 1e-10  # of the largest eigenvalue, or of the response's sum of squares
 _LARGEST_LOG_G = 30.0  # the prior has under a millionth beyond it, where pivots would be rounding
+_MOST_AT_THE_LIMIT = 0.005  # of the draws
 _MOST_ENTRIES = 2**22
+_EXACT_FIT = (
+    "Some of the terms fit the response exactly, so it has no noise. Look for a term that is "
+    "computed from the response, for rows that are repeated, or for too few rows."
+)
 
 
 class _Sums(NamedTuple):
@@ -111,7 +116,11 @@ class NormalModels:
     ) -> dict[str, np.ndarray]:
         """Draw all that was integrated out, exactly, given each draw of the g's."""
         log_g = np.hstack([np.zeros((len(included), 0)), *draws])
-        g = np.exp(np.minimum(log_g, _LARGEST_LOG_G)) * (included @ self._sums.blocks.members.T)
+        is_used = included @ self._sums.blocks.members.T
+        # Where the full model has no row to spare, only this shows that a smaller one fits exactly.
+        if np.mean(np.any(is_used & (log_g > _LARGEST_LOG_G - 2), axis=1)) > _MOST_AT_THE_LIMIT:
+            raise ValueError(_EXACT_FIT)
+        g = np.exp(np.minimum(log_g, _LARGEST_LOG_G)) * is_used
         step = max(1, _MOST_ENTRIES // np.size(self._sums.residual))
         parts = [
             self._draw(random, included[at : at + step], g[at : at + step])
@@ -169,10 +178,7 @@ def _require_noise(residual: np.ndarray, totals: np.ndarray, spare_rows: int) ->
     seen = sizes > _NEGLIGIBLE
     explained = np.sum((scaled[-1, :-1] @ directions[:, seen]) ** 2 / sizes[seen])
     if scaled[-1, -1] - explained < _NEGLIGIBLE and seen.sum() < spare_rows:
-        raise ValueError(
-            "The terms fit the response exactly, so it has no noise. Look for a term that is "
-            "computed from the response, or for rows that are repeated."
-        )
+        raise ValueError(_EXACT_FIT)
 
 
 @compiled(static_argnames="num_leading")

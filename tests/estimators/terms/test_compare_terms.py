@@ -37,6 +37,13 @@ def test_rows_with_a_missing_value_are_counted_and_change_nothing_else():
     assert holed["a"]["log_evidence"] == whole["a"]["log_evidence"]
 
 
+@pytest.mark.slow
+def test_an_exact_fit_is_refused_though_the_full_model_has_no_row_to_spare():
+    table = {"y": [5.0, 5.0, 7.0], "x": [1.0, 1.0, 4.0], "w": [0.3, 2.0, 1.0]}
+    with pytest.raises(ValueError, match="fit the response exactly"):
+        jc.compare_terms(KEY, jc.from_formula("y ~ w + x", table))
+
+
 def test_the_puzzles_have_the_bayes_factors_of_r():
     puzzles = pd.read_csv(DATA / "puzzles.csv")
     with jax.enable_x64(False):

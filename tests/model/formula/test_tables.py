@@ -39,6 +39,7 @@ UNTIDY = {
     "blank label": pd.concat([CLEAN, CLEAN[:1].assign(a=" ")]),
     "missing": pd.concat([CLEAN[:2].assign(x=None), CLEAN]).convert_dtypes(),
     "gaps elsewhere": CLEAN.assign(hit=np.nan),
+    "blank number": pd.read_csv(io.StringIO(CLEAN.to_csv(index=False) + " ,3,tea,1\n")),
     "dict": CLEAN.to_dict("list"),
 }
 
@@ -67,6 +68,22 @@ def test_names_with_spaces_are_in_backticks():
 def test_a_binary_response_may_be_spelt_in_many_ways(response, values):
     found = density(f"{response} ~ x", CLEAN.assign(hit=values), "bernoulli")
     assert found == density("hit ~ x", CLEAN, "bernoulli")
+
+
+@pytest.mark.parametrize(
+    ("formula", "plain"),
+    [
+        ("I(y - x) ~ a", "u ~ a"),
+        ("y ~ a * x - a:x", "y ~ a + x"),
+        ("y ~ I((x + hit) * x) + I(x + hit * x)", "y ~ v + w"),
+        ("y ~ exp(-(hit**2))", "y ~ e"),
+        ("y ~ I(a == 'tea')", "y ~ tea"),
+    ],
+)
+def test_arithmetic_in_a_formula_is_that_of_pandas(formula, plain):
+    table = CLEAN.eval("u = y - x\nv = (x + hit) * x\nw = x + hit * x")
+    table = table.assign(e=np.exp(-(CLEAN.hit**2)), tea=CLEAN.a == "tea")
+    assert density(formula, table) == pytest.approx(density(plain, table), 1e-12)
 
 
 def test_the_notes_count_the_missing_rows_and_state_the_priors():
@@ -101,6 +118,19 @@ REFUSED = [
     ("y ~ a + a:x", CLEAN, "'a:x' needs its main effects"),
     ("y ~ a * offset(x)", CLEAN, "offset cannot be in an interaction"),
     ("y ~ 0 + x", CLEAN, "intercept"),
+    ("y ~ x + 1|a", CLEAN, r"'\|' cannot follow '1'.*in brackets"),
+    ("y ~ x a + hit", CLEAN, "'a' cannot follow 'x'"),
+    ("y ~ x) + a", CLEAN, r"'\)' cannot follow"),
+    ("y - x ~ a", CLEAN, r"one variable.*I\(post - pre\)"),
+    ("(y - x) ~ a", CLEAN, "must be one variable"),
+    ("y ~ a + x-hit", CLEAN, "takes out 'hit'"),
+    ("y ~ a * x - x:a", CLEAN, "takes out 'x:a'"),
+    ("y ~ x + x**2", CLEAN, r"write I\(x\*\*2\)"),
+    ("y ~ hit * (x|a)", CLEAN, "random term cannot be part"),
+    ("y ~ (a + x) * (x + a)", CLEAN, "crossed with itself"),
+    ("y ~ a['tea']", CLEAN, r"write I\(a == 'tea'\)"),
+    ("y ~ exp(-hit**2)", CLEAN, "a power needs brackets"),
+    ("y ~ factor(hit)", CLEAN, r"write C\(x\)"),
     ("y ~ open(x)", CLEAN, r"'open\(x\)' cannot be computed"),
     ("y ~ .", CLEAN, "cannot be read"),
     ("a ~ x", CLEAN, "bernoulli"),
@@ -118,7 +148,7 @@ def test_a_fault_is_named(formula, table, message):
     [
         ("a ~ x", "bernoulli", "'a' has 3 values"),
         ("y ~ x", "poisson", "must hold counts"),
-        ("x ~ a", "binomial", r"p\(successes, trials\)"),
+        ("x ~ a", "binomial", r"p\(successes, trials\).*bernoulli"),
         ("p(x, 5) ~ a", "binomial", "more successes than trials"),
         ("y ~ x", "normal", "family must be"),
     ],
