@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -11,22 +11,27 @@ from jax import Array
 
 from jaxcopula._model.observations import differ
 from jaxcopula._results.evidence import NOT_FINITE, Evidence
+from jaxcopula._results.frames import estimate_frame
 from jaxcopula._results.labels import Labels, matching_order
 from jaxcopula._results.tables import bullets, exponential, html_table, with_error
 from jaxcopula._runtime.checks import Check, Findings, Severity, warn
 from jaxcopula._runtime.staging import is_concrete, pytree_dataclass
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 # A gap of fewer standard errors than this could have the other sign in another run.
 DECISIVE_ERRORS = 2.0
 
 DIFFERENT_DATA_ADVICE = (
     "were fitted to different observations, so their evidences are not comparable. Fit them to the "
-    "same data. If one observes a transform z of the data y, in the same order, add the sum of "
-    "log |dz/dy| to it, as a factor or Potential of its own: for z = log(y), that is -sum(log(y))."
+    "same data, and drop the same rows with missing values from both. If one observes a transform "
+    "z of the data y, in the same order, add the sum of log |dz/dy| to it, as a factor or "
+    "Potential of its own: for z = log(y), that is -sum(log(y))."
 )
 IMPROPER_ADVICE = (
-    "The comparison is arbitrary unless every model has that same improper prior. If not, give "
-    "each a proper one."
+    "The comparison is arbitrary unless every model has that same improper prior, as all formulas "
+    "for one normal response do. If not, give each a proper one."
 )
 _UNRELIABLE = "is not reliable, so neither is the Bayes factor. Print that result to see why."
 
@@ -73,9 +78,16 @@ class BayesFactor:
         """What is doubtful and what to do about it. For a batch, what holds for any member."""
         return _anywhere(self.findings).messages(())
 
+    def to_dataframe(self) -> "DataFrame":
+        """Return a row for each data set, with its log Bayes factor, error and verdict."""
+        return estimate_frame(self, "log_bayes_factor")
+
     def __repr__(self) -> str:
         if not self._is_one_number():
-            return f"BayesFactor(log_bayes_factor={self.log_bayes_factor!r})"
+            text = f"BayesFactor(log_bayes_factor={self.log_bayes_factor!r})"
+            if isinstance(self.reliable, np.ndarray | Array) and is_concrete(self):
+                text += f"\n{self.reliable.sum()} of {self.reliable.size} reliable"
+            return text
         lines = [f"{label:18}{text}" for label, text in zip(*self._rows(), strict=True)]
         return "\n".join(lines + bullets(self.messages))
 

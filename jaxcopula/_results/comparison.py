@@ -174,6 +174,7 @@ class Comparison:
 
     def _display(self) -> tuple[list[list[str]], list[str]]:
         rows = [["model", "log evidence", "log Bayes factor", "prior", "probability", "verdict"]]
+        are_comparable = self.reliable or not self.model_reliable.all()  # as far as is known
         for i, name in enumerate(self.names[:_SHOWN_ROWS]):
             rows.append(
                 [
@@ -184,7 +185,7 @@ class Comparison:
                     else "0",
                     f"{self.prior[i]:.3g}",
                     probability_text(self.probability[i], self.probability_error[i]),
-                    verdict(self.model_reliable[i], self.std_error[i]),
+                    verdict(self.model_reliable[i] and are_comparable, self.std_error[i]),
                 ]
             )
         if np.ptp(self.prior) == 0:

@@ -14,7 +14,7 @@ from jaxcopula._model.posterior import Posterior
 from jaxcopula._model.rounding import rounding_error
 from jaxcopula._proposals.base import Density
 from jaxcopula._results.approximation import Approximation
-from jaxcopula._results.frames import as_csv, evidence_frame, summary_frame
+from jaxcopula._results.frames import as_csv, estimate_frame, summary_frame
 from jaxcopula._results.labels import Labels
 from jaxcopula._results.margins import ByName, margins_of
 from jaxcopula._results.text import describe
@@ -98,7 +98,7 @@ class Evidence:
 
     def to_dataframe(self) -> "DataFrame":
         """Return a row for each data set, by label, with its log evidence, error and verdict."""
-        return evidence_frame(self)
+        return estimate_frame(self, "log_evidence")
 
     def summary(self) -> "DataFrame":
         """Return a row for each parameter, or in a batch for each data set and parameter.

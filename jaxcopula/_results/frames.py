@@ -29,22 +29,25 @@ _CAVEATS = {
 
 
 class Result(Protocol):
-    """What the tables read of an `Evidence`, which imports this module."""
+    """What the tables read of an `Evidence` or a `BayesFactor`, which import this module."""
 
     @property
     def reliable(self) -> Array: ...
     @property
-    def diagnostics(self) -> Mapping[str, Array]: ...
-    @property
     def labels(self) -> Labels | None: ...
 
 
-def evidence_frame(result: Result) -> "DataFrame":
-    fields = "log_evidence", "std_error", "reliable"
+class Diagnosed(Result, Protocol):
+    @property
+    def diagnostics(self) -> Mapping[str, Array]: ...
+
+
+def estimate_frame(result: Result, estimate: str) -> "DataFrame":
+    fields = estimate, "std_error", "reliable"
     return _frame(_keys(result), {name: np.ravel(getattr(result, name)) for name in fields})
 
 
-def summary_frame(result: Result, margins: ByName) -> "DataFrame":
+def summary_frame(result: Diagnosed, margins: ByName) -> "DataFrame":
     """A data set has no row for a parameter that only others have."""
     reliable, width = np.ravel(result.reliable), len(STATISTICS)
     shapes = [x.shape[np.ndim(result.reliable) : -1] for x in margins.values()]
@@ -70,7 +73,7 @@ def as_csv(frame: "DataFrame") -> str:
     return frame.to_csv(lineterminator="\n")
 
 
-def _warn(result: Result, is_lost: np.ndarray) -> None:
+def _warn(result: Diagnosed, is_lost: np.ndarray) -> None:
     cases = [(np.ravel(result.diagnostics.get(x, 0)) > 0, text) for x, text in _CAVEATS.items()]
     lost = (
         "There is no summary, so the rows are NaN. Either there is no estimate, or it was read "

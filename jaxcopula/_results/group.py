@@ -107,7 +107,10 @@ class GroupComparison:
             return "subject", self.subjects, columns | {"reliable": self.subject_reliable}
         kinds = "frequency", "exceedance", "protected"
         columns = {label: x for label, x in vars(self).items() if label.startswith(kinds)}
-        return "model", self.names, columns | {"reliable": self.result_reliable.all(axis=0)}
+        # A subject is in doubt for a flagged result, or else since its results are not comparable.
+        are_comparable = np.all(self.subject_reliable | ~self.result_reliable.all(axis=1))
+        reliable = self.result_reliable.all(axis=0) & are_comparable
+        return "model", self.names, columns | {"reliable": reliable}
 
     def _display(self) -> tuple[list[list[str]], list[str]]:
         rows = [["model", "frequency", "95% interval", "exceedance", "protected", "verdict"]]

@@ -32,6 +32,12 @@ Columns = dict[str, np.ndarray]
 
 _SHOWN_MODELS, _SHOWN_ROWS, _LONGEST_NAME = 5, 40, 44
 _BEYOND_A_SEARCH = 1000  # the models on the losing side of such odds are hardly visited
+# Of the squares, the farthest hundredth of the draws hold 8% in a normal, and 98% in a Cauchy.
+_FARTHEST, _MOST_IN_THE_FARTHEST = 100, 0.7
+_NO_MOMENTS = (
+    "A mean and sd of nan would rest on a few far draws, and may not exist. That happens when a "
+    "term separates the outcomes, or has few levels. The interval holds."
+)
 
 
 class Tally(NamedTuple):
@@ -188,7 +194,8 @@ class TermComparison(Comparison):
             raise ValueError(f'The tables are "models", "terms" and "coefficients", not {table!r}.')
         draws = np.array(list(self._coefficients.values()))
         low, high = np.quantile(draws, [0.025, 0.975], axis=1)
-        columns = {"mean": draws.mean(axis=1), "sd": draws.std(axis=1), "2.5%": low, "97.5%": high}
+        mean, sd = np.where(list(map(_has_moments, draws)), [draws.mean(1), draws.std(1)], np.nan)
+        columns = {"mean": mean, "sd": sd, "2.5%": low, "97.5%": high}
         return "coefficient", list(self._coefficients), columns
 
     def _parts(self) -> list[tuple[list[list[str]], list[str]]]:
@@ -232,9 +239,10 @@ class TermComparison(Comparison):
         _, names, columns = self._table("coefficients")
         for name, *numbers in zip(names, *columns.values(), strict=True):
             # Further digits would be those of the draws, not of the posterior.
-            places = max(1 - math.floor(math.log10(numbers[1])), 0) if numbers[1] > 0 else 0
+            width = (numbers[3] - numbers[2]) / 100 if np.isnan(numbers[1]) else numbers[1]
+            places = max(1 - math.floor(math.log10(width)), 0) if width > 0 else 0
             averaged.append([name, *(f"{x:z.{places}f}" for x in numbers), ""])
-        notes = list(self.messages)
+        notes = [_NO_MOMENTS] * bool(np.isnan(columns["sd"]).any()) + list(self.messages)
         if (extra := len(names) - _SHOWN_ROWS) > 0:
             notes.insert(0, f'{extra:,} more are in to_dataframe("coefficients").')
         parts = [(models, [scope]), (terms, []), (averaged[: _SHOWN_ROWS + 1], notes)]
@@ -245,6 +253,12 @@ def odds_of_terms(included: np.ndarray, log_mass: np.ndarray, error: np.ndarray)
     """Return the log odds and their error, for each term that some of the models lack."""
     odds = [log_odds([x, ~x], log_mass, error) for x in included.T.copy() if not x.all()]
     return np.reshape(odds, (-1, 2))
+
+
+def _has_moments(draws: np.ndarray) -> bool:
+    values = np.unique(draws)  # in which the heap at a null is one point
+    squares = np.sort((values - np.median(values)) ** 2)[::-1]
+    return not squares[: len(values) // _FARTHEST].sum() > _MOST_IN_THE_FARTHEST * squares.sum()
 
 
 def _errors_against(errors: np.ndarray, place: int) -> np.ndarray:

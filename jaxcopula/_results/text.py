@@ -46,7 +46,8 @@ def describe(result: Any) -> str:
         error_text += "" if result.reliable else " (not to be trusted)"
         verdict = "reliable: no check found a fault"
     else:
-        error_text = "unknown: this method has a bias that it cannot measure"
+        has_estimate = math.isfinite(result.log_evidence)
+        error_text = "unknown" + ": this method has a bias that it cannot measure" * has_estimate
         verdict = "no fault found, but an approximation: jc.evidence gives an error bar"
     lines = [
         f"Evidence by jc.{method}" + (f" ({', '.join(costs)})" if costs else ""),

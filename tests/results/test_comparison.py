@@ -82,7 +82,7 @@ def test_faults_are_carried_through(second, message):
     with pytest.warns(jc.EvidenceWarning, match=message) as caught:
         table = jc.compare({"a": first, "b": second})
     assert len(caught) == 1 and not table.reliable and message in table.messages[0]
-    assert message in table._repr_html_()
+    assert message in table._repr_html_() and "NOT RELIABLE" in repr(table)
     with pytest.warns(jc.EvidenceWarning, match=message):
         factor = jc.bayes_factor(first, second)
     assert not factor.reliable and "NOT RELIABLE" in repr(factor)

@@ -141,7 +141,7 @@ def test_a_doubtful_subject_is_counted_and_named(rough, options, cause):
     with pytest.warns(jc.EvidenceWarning, match=f"1 of the 4 subjects.*'y'.*{cause}"):
         group = jc.compare_group(rows)
     assert not group.reliable and group.subject_reliable.tolist() == [True, True, False, True]
-    assert group["b"]["reliable"] == options.get("reliable", True)
+    assert not group["b"]["reliable"] and "NOT RELIABLE" in str(group)
     assert np.array_equal(group.frequency, sound.frequency)
 
 

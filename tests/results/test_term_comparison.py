@@ -5,7 +5,7 @@ import json
 import matplotlib
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import jaxcopula as jc
 from jaxcopula._results.term_comparison import Tally
@@ -16,7 +16,7 @@ MODELS = np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [1, 1, 0], [1, 1, 1]], bool)
 EVIDENCES = np.array([1.0, 4.0, 2.0, 10.0, 3.0])
 
 
-def comparison_of(terms=("a", "b", "a:b"), log_weight=None):
+def comparison_of(terms=("a", "b", "a:b"), log_weight=None, coefficients=None):
     models = np.column_stack([MODELS, np.ones(5, bool)])
     weights = np.zeros(5) if log_weight is None else log_weight
     errors, prior = np.full(5, 0.01), np.full(5, 0.2)
@@ -25,7 +25,7 @@ def comparison_of(terms=("a", "b", "a:b"), log_weight=None):
         (*terms, "(1|g)"),
         tally,
         np.column_stack([special.logit([0.6, 0.6, 0.2]), np.zeros(3)]),
-        {terms[0]: np.linspace(0, 1, 4001)},
+        coefficients or {terms[0]: np.linspace(0, 1, 4001)},
         is_searched=log_weight is not None,
         reliable=True,
         messages=["A note."],
@@ -41,6 +41,17 @@ def test_the_tables_hold_the_odds_of_models_and_terms():
     assert np.exp(terms.log_bayes_factor["a"]) == pytest.approx((17 / 3) / (3 / 2))
     row = comparison.to_dataframe("coefficients").loc["a"]
     assert row[["mean", "2.5%", "97.5%"]].tolist() == pytest.approx([0.5, 0.025, 0.975])
+
+
+def test_a_mean_that_does_not_exist_is_not_given():
+    shares = (np.arange(4000) + 0.5) / 4000
+    rare = np.append(np.zeros(3960), np.linspace(1, 3, 40))
+    draws = {"cauchy": stats.cauchy.ppf(shares), "t": stats.t.ppf(shares, 4), "rare": rare}
+    comparison = comparison_of(coefficients=draws)
+    table = comparison.to_dataframe("coefficients")
+    assert table["mean"].tolist() == pytest.approx([np.nan, 0, 0.02], abs=1e-9, nan_ok=True)
+    assert table["97.5%"]["cauchy"] == pytest.approx(stats.cauchy.ppf(0.975), rel=0.01)
+    assert "may not exist" in str(comparison) and "may not exist" not in str(comparison_of())
 
 
 @pytest.mark.parametrize("matched", [False, True])
