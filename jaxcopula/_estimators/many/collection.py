@@ -17,12 +17,12 @@ from jaxcopula._runtime.escaping import printable
 
 UNUSABLE_DATA = Check(
     "unusable_data",
-    "This data set has no estimate. Look for NaN or impossible values in it; a plain jc.evidence "
-    "call on it names the cause.",
+    "This data set has no estimate. A plain jc.evidence(key, build(data)) on it names the cause, "
+    "such as NaN, an impossible value or a constant column.",
     Severity.UNUSABLE,
 )
 _COSTS = ("num_evaluations", "num_gradients")
-_MOST_LISTED = 10
+_MOST_LISTED, _MOST_CAUSES = 10, 3
 _MOST_SUMMARISED = 256  # draws, so that the summary stays far cheaper than the evidence
 _FALSE_ALARM_RATE, _SINGLE_ROUNDING = 1e-3, 1e-6
 
@@ -188,6 +188,9 @@ class Collection:
                 f"{self._listed(~usable)} are unusable, and their results are NaN. "
                 f"{self.name_of(first)}: {printable(cause)}"
             )
+            others = {causes[x]: x for x in sorted(causes, reverse=True) if not usable[x]}
+            numbers = sorted(x for text, x in others.items() if text != cause)[: _MOST_CAUSES - 1]
+            lines += [f"{self.name_of(x)}: {printable(causes[x])}" for x in numbers]
         if (flagged := usable & ~self._reliable).any():
             first = int(np.argmax(flagged))
             cause = printable(next(iter(self._messages(first)), ""))

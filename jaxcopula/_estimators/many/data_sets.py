@@ -18,6 +18,9 @@ from jaxcopula._runtime.staging import is_eager
 # if there are enough of them to pay for it.
 _LENGTH_RATIO, _FEWEST_OF_A_LENGTH = 4, 2000
 
+# What bad data make a model or an estimator raise. Any other error is a fault in the code.
+DATA_ERRORS = (ValueError, RuntimeError, ArithmeticError)
+
 
 class Stack(NamedTuple):
     """Data sets of equal shapes."""

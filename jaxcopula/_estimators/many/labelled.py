@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from jaxcopula._estimators.many.data_sets import boxed, stacked, with_arrays
-from jaxcopula._estimators.many.passes import DATA_ERRORS, quietly
+from jaxcopula._estimators.many.data_sets import DATA_ERRORS, boxed, stacked, with_arrays
+from jaxcopula._estimators.many.passes import quietly
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._results.labels import UNNAMED, Labels
 from jaxcopula._results.tables import listed

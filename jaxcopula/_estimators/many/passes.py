@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxcopula._estimators.evidence import evidence
 from jaxcopula._estimators.many.collection import bare, failure
-from jaxcopula._estimators.many.data_sets import Stack
+from jaxcopula._estimators.many.data_sets import DATA_ERRORS, Stack
 from jaxcopula._estimators.many.shelves import (
     LoopShelves,
     folder_for_batches,
@@ -36,8 +36,6 @@ from jaxcopula._runtime.staging import briefly
 from jaxcopula._runtime.tracing.computation import digest_arrays
 from jaxcopula._runtime.tracing.frozen import freeze
 
-# What bad data make a model or an estimator raise. Any other error is a fault in the code.
-DATA_ERRORS = (ValueError, RuntimeError, ArithmeticError)
 _CPU_BATCH = 64  # whatever the count, so that another study reuses the compiled program
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcopula._estimators.many.data_sets import Stack, as_given
+from jaxcopula._estimators.many.data_sets import DATA_ERRORS, Stack, as_given
 from jaxcopula._model.posterior import Posterior
 from jaxcopula._model.target import Target, evaluate_rows, is_on_host
 from jaxcopula._pipeline.survey import rows_from_prior
@@ -79,12 +79,17 @@ def faithful(
         for rows, given, is_same in as_given(stack, data):
             if is_same is None and not is_padded and len(stack.numbers) < _FEWEST_TRACED:
                 # So few gain nothing from being arrays, and probes would compile for each length.
-                is_changed[rows] = [_builds(build, given.select(row)) for row in range(len(rows))]
+                is_changed[rows] = [
+                    _fault(build, given.select(place)) is None or _breaks(build, stack.select(row))
+                    for place, row in enumerate(rows)
+                ]
             elif is_same is None:
                 probes = _probe_quickly(build, stack) if probes is None else probes
                 own = _probe_quickly(build, given)
                 # A `build` that fails alone was written for padded arrays.
                 is_changed[rows] = _differ(own, probes[rows], given) & ~np.isnan(own[:, -1])
+                for row in rows[np.isnan(own[:, -1]) & np.isnan(probes[rows, -1])]:
+                    is_changed[row] = _breaks(build, stack.select(row))
             else:
                 is_changed[rows] = not is_same
             alone.append(given.select(is_changed[rows]))
@@ -119,12 +124,17 @@ def changed_by_tracing(build: Callable[..., Posterior], stack: Stack) -> np.ndar
     return is_changed
 
 
-def _builds(build: Callable[..., Posterior], one: Stack) -> bool:
+def _fault(build: Callable[..., Posterior], one: Stack) -> Exception | None:
     try:
         one.posterior(build)
-    except Exception:  # it was written for arrays
-        return False
-    return True
+    except Exception as error:  # it may have been written for another form of the data
+        return error
+    return None
+
+
+def _breaks(build: Callable[..., Posterior], one: Stack) -> bool:
+    """Say whether `build` fails on this form of a data set, and not for its values."""
+    return not isinstance(_fault(build, one), (type(None), *DATA_ERRORS))
 
 
 def _probe_quickly(build: Callable[..., Posterior], stack: Stack) -> np.ndarray:

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxcopula._estimators.many.collection import Collection
-from jaxcopula._estimators.many.data_sets import Stack, stacked
+from jaxcopula._estimators.many.data_sets import DATA_ERRORS, Stack, stacked
 from jaxcopula._estimators.many.labelled import split_labels
-from jaxcopula._estimators.many.passes import DATA_ERRORS, Pass, quietly
+from jaxcopula._estimators.many.passes import Pass, quietly
 from jaxcopula._estimators.many.probes import changed_by_tracing, faithful
 from jaxcopula._estimators.many.unlabelled import read_unlabelled
 from jaxcopula._estimators.replicate import hosts

@@ -178,7 +178,9 @@ def test_models_are_matched_by_label(results):
     gaps = np.array([-3 / 8 * np.sum(y**2) for y in BY_SUBJECT.values()])
     factor = jc.bayes_factor(results, other)
     np.testing.assert_allclose(factor.log_bayes_factor, gaps)
-    assert list(factor.labels) == list(BY_SUBJECT)
+    expected = dict(zip(BY_SUBJECT, gaps, strict=True))
+    assert list(factor.labels) == list(BY_SUBJECT) and "3 of 3 reliable" in str(factor)
+    assert factor.to_dataframe().log_bayes_factor.to_dict() == pytest.approx(expected)
     group, plain = (
         jc.compare_group({"a": results, "b": other}),
         jc.compare_group({"a": gaps, "b": 0 * gaps}),
@@ -190,6 +192,18 @@ def test_models_are_matched_by_label(results):
             compare(results, pick(other, slice(2)))
     with pytest.raises(ValueError, match="only one has labels"):
         jc.compare_group({"a": results, "b": dataclasses.replace(other, labels=None)})
+
+
+@pytest.mark.parametrize("count", [1, 14])
+def test_series_that_build_refuses_are_unusable_and_each_cause_is_given_once(count):
+    def checked(y):
+        if y[0] < 0:
+            raise ValueError(f"Fault {-y[0]:.0f}.")
+        return standard(y)
+
+    data = [pandas.Series([x]) for x in (1.0, -1.0, -1.0, -2.0, *[1.0] * count)]
+    with pytest.warns(jc.EvidenceWarning, match="Number 1: Fault 1.\nNumber 3: Fault 2.$"):
+        jc.evidence_many(KEY, lambda y: checked(y.to_numpy()), data)
 
 
 def test_labels_stay_text():
