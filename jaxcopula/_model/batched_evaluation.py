@@ -15,7 +15,13 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcopula._runtime import devices
-from jaxcopula._runtime.batching import batch_limit, largest_intermediate, widest_safe_batch
+from jaxcopula._runtime.batching import (
+    batch_limit,
+    factorisation_cost,
+    largest_intermediate,
+    threads_for,
+    widest_safe_batch,
+)
 from jaxcopula._runtime.numerics.curvature import NO_DERIVATIVE_RULE
 from jaxcopula._runtime.staging import compiled, quickly_compiled
 
@@ -43,6 +49,7 @@ class Batching(NamedTuple):
     mesh: Mesh | None
     has_gradient: bool
     largest: int  # the elements of any one array that a point needs
+    factorisation_cost: int
 
 
 @compiled
@@ -74,8 +81,10 @@ def evaluate_in_batches(
         # The last batch is filled with real points: a user's solver may not end at others.
         buffer[: len(part)], buffer[len(part) : count * batching.batch_size] = part, part[-1]
         batches = buffer.reshape(batching.num_batches, batching.batch_size, -1)
-        found = run(target, batches, np.int32(count), np.bool_(with_gradients), batching)
-        # Reading waits. If the density has a callback that uses JAX, a queue would deadlock it.
+        with threads_for(batching.factorisation_cost):
+            found = run(target, batches, np.int32(count), np.bool_(with_gradients), batching)
+            # If the density has a callback that uses JAX, a queue would deadlock it.
+            found[0].block_until_ready()
         for whole, new in zip((values, gradients), found, strict=True):
             if whole is not None:
                 new = np.asarray(new).reshape(capacity, *whole.shape[1:])
@@ -117,7 +126,9 @@ def _batching(target: Any, point: Any, jaxpr: Any, platform: str, devices: list[
     batch_size = count * min(each, widest_safe_batch(jaxpr, varies))
     num_batches = max(min(sizes.rows, sizes.elements // point.size) // batch_size, 1)
     mesh = Mesh(np.array(devices), ("rows",)) if count > 1 else None
-    return Batching(num_batches, batch_size, mesh, has_gradient, largest)
+    return Batching(
+        num_batches, batch_size, mesh, has_gradient, largest, factorisation_cost(jaxpr, varies)
+    )
 
 
 @functools.partial(quickly_compiled, static_argnames="batching")

@@ -1,5 +1,6 @@
 """Mapping a function over many points in bounded memory."""
 
+import contextlib
 import functools
 import sys
 from collections.abc import Callable, Sequence
@@ -8,6 +9,7 @@ from typing import Any
 import jax
 from jax import Array
 from jax.extend.core import Jaxpr
+from threadpoolctl import ThreadpoolController
 
 from jaxcopula._runtime.devices import platform
 from jaxcopula._runtime.jaxprs import Step, num_elements, varying_steps
@@ -26,6 +28,8 @@ _LAPACK_CAN_DEADLOCK = jax.__version_info__ < (0, 11, 2)
 # jaxlib does not use the pool for a batch of fewer operations than this.
 _POOLED_OPERATIONS = 200_000
 _OPERATIONS_A_CUBE = 30  # more than any factorisation of an n by n matrix takes, over n ** 3
+_THREADED_OPERATIONS = _OPERATIONS_A_CUBE * 256**3
+_thread_pools = functools.cache(ThreadpoolController)  # finding them takes milliseconds
 
 
 def batch_limit(largest: int, on_cpu: bool) -> int:
@@ -55,6 +59,16 @@ def widest_safe_batch(jaxpr: Jaxpr, varies: Sequence[bool]) -> int:
     at_risk = _LAPACK_CAN_DEADLOCK and platform() == "cpu"
     cost = factorisation_cost(jaxpr, varies) if at_risk else 0
     return max(1, (_POOLED_OPERATIONS - 1) // cost) if cost else sys.maxsize
+
+
+def threads_for(cost: int) -> contextlib.AbstractContextManager[object]:
+    """Keep BLAS to one thread while matrices of this `factorisation_cost` are small.
+
+    Its threads would only wait for each other, which on a busy machine takes ten times as long.
+    """
+    if 0 < cost < _THREADED_OPERATIONS:
+        return _thread_pools().limit(limits=1, user_api="blas")
+    return contextlib.nullcontext()
 
 
 def map_factorisations(function: Callable[[Array], Any], matrices: Array) -> Any:

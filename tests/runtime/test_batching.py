@@ -2,7 +2,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import threadpoolctl
 
+import jaxcopula as jc
+from jaxcopula._model.target import evaluate
 from jaxcopula._runtime import batching
 from jaxcopula._runtime.batching import factorisation_cost, largest_intermediate, map_in_batches
 from jaxcopula._runtime.jaxprs import every_step
@@ -52,3 +55,20 @@ def test_only_cheap_factorisations_are_batched_where_jax_can_deadlock(order, exp
 
     steps = every_step(jax.make_jaxpr(factorise_all)(np.ones((50, order, order))).jaxpr)
     assert {x.equation.invars[0].aval.shape for x in steps if x.name == "cholesky"} == expected
+
+
+@pytest.mark.parametrize(("order", "expected"), [(4, 1), (300, 2)])
+def test_blas_has_one_thread_for_small_matrices_and_only_meanwhile(order, expected):
+    def threads():
+        pools = threadpoolctl.threadpool_info()
+        return min(pool["num_threads"] for pool in pools if pool["user_api"] == "blas")
+
+    def log_density(x):
+        count = jax.pure_callback(
+            lambda _: np.float64(threads()), jax.typeof(x), x, vmap_method="sequential"
+        )
+        return count + jnp.linalg.cholesky(jnp.exp(x) * jnp.eye(order))[-1, -1] - 1
+
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        assert evaluate(jc.from_logdensity(log_density, 0.0).target, np.zeros((1, 1))) == expected
+        assert threads() == 2

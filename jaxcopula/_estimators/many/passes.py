@@ -28,6 +28,7 @@ from jaxcopula._model.posterior import Posterior
 from jaxcopula._pipeline.plan import Plan, strategy_for
 from jaxcopula._pipeline.strategy import Options
 from jaxcopula._results.evidence import Evidence
+from jaxcopula._runtime.batching import factorisation_cost, threads_for
 from jaxcopula._runtime.checks import EvidenceWarning
 from jaxcopula._runtime.devices import platform
 from jaxcopula._runtime.progress import Advance, show_progress
@@ -75,7 +76,8 @@ class Pass(NamedTuple):
         if (folder := self.folder) is not None:
             choose = functools.partial(folder_for_batches, folder, settings)
             folder = hosts.on_leader(choose, elsewhere=folder)
-        return run_task(task, settings, count, batch_size, folder, advance)
+        with threads_for(factorisation_cost(task.jaxpr, function.input_mask)):
+            return run_task(task, settings, count, batch_size, folder, advance)
 
     def in_a_loop(self, causes: dict[int, str]) -> Iterator[Evidence]:
         """Yield a batch of one for each data set, and note in `causes` why any has no estimate."""
