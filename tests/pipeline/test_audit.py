@@ -101,9 +101,11 @@ def test_mass_that_only_the_draws_reach_counts_once(error, is_tempered, added):
     at_draws = np.where(np.arange(2000) % 50, 0, np.log(50)).reshape(2, 2, 500)
     bridge, ones = LogRatios(at_draws, np.zeros((4, 2, 64)), 4), np.ones(8)
     stretched = -np.inf * ones, ones, 3 * ones, ones, ones, None, 2  # none has any mass
-    least = tails.unvouched_error(at_draws) * is_tempered
-    found, _ = tails._measured(*stretched, bridge, 0.0, error, least)
+    bounds = tails._unvouched_bounds(at_draws, is_tempered, False)
+    found, _ = tails._measured(*stretched, bridge, 0.0, error, bounds)
     assert found == pytest.approx(np.hypot(error, added))
+    annealed = tails._unvouched_bounds(0 * at_draws, is_tempered, True)  # which reach it all
+    assert tails._measured(*stretched, bridge, 0.0, error, annealed)[0] == pytest.approx(error)
 
 
 @pytest.mark.slow

@@ -54,9 +54,11 @@ def audit_tails(
     points, log_q = sampler.propose(base)
     values = evaluate_rows(target, points, False)[0]
     shape = *stretches, sampler.degrees_of_freedom, dimension
-    ratios = verdict.findings.values["posterior_log_ratios"]
-    least = unvouched_error(ratios) if is_tempered else np.zeros((), dtype)
-    std_error, findings = _measured(values, log_q, *shape, verdict.ratios, *verdict[:2], least)
+    found = verdict.findings.values
+    bounds = _unvouched_bounds(
+        found["posterior_log_ratios"], is_tempered, found.get("annealed", np.False_)
+    )
+    std_error, findings = _measured(values, log_q, *shape, verdict.ratios, *verdict[:2], bounds)
     findings |= Findings({"num_proposals": verdict.findings.values["num_proposals"] + count})
     return Verdict(verdict.log_evidence, std_error, verdict.findings | findings)
 
@@ -92,6 +94,13 @@ def unvouched_error(ratios: Array) -> Array:
 
 
 @lightly_compiled
+def _unvouched_bounds(ratios: Array, is_tempered: Array, is_annealed: Array) -> tuple[Array, Array]:
+    """Annealed particles reach much that the fit does not, and `ratios` are then theirs."""
+    error = unvouched_error(ratios)
+    return jnp.where(is_tempered, error, 0), jnp.where(is_annealed, error, jnp.inf)
+
+
+@lightly_compiled
 def _measured(
     values: Array,
     log_q: Array,
@@ -103,7 +112,7 @@ def _measured(
     bridge: LogRatios,
     log_evidence: Array,
     std_error: Array,
-    least_unvouched: Array,
+    bounds: tuple[Array, Array],
 ) -> tuple[Array, Findings]:
     def log_base(coordinate: Array) -> Array:
         if freedom is None:
@@ -144,7 +153,7 @@ def _measured(
     # Where the proposals no longer outweigh the draws, a sampler that is slow to get there leaves
     # the estimate low, with no scatter to show for it. Half of that mass counts, up to the error.
     unvouched = jnp.minimum((seen + far.clip(0))[_NUM_BRIDGED] / 2, std_error)
-    unvouched = jnp.maximum(unvouched, least_unvouched)  # both measure the same mass
+    unvouched = jnp.clip(unvouched, *bounds)
     return jnp.sqrt(std_error**2 + bias**2 + unvouched**2), MISSED_MASS.fires(
         flag, mass_beyond=as_share(beyond)
     )
