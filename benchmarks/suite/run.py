@@ -20,7 +20,6 @@ from benchmarks.store import FOLDER, Store, code_version, is_wrong
 from benchmarks.suite.groups import GROUPS
 
 OURS = "evidence"
-_RUNS_IN_A_PROCESS = 250  # the compiled programs of more would fill the memory
 
 
 class Job(NamedTuple):
@@ -68,12 +67,11 @@ class Runner(NamedTuple):
         methods, succeeded = (OURS, *self.peers), True
         missing = [job for job in jobs if any(self._kept(job, x) is None for x in methods)]
         for (group, problem), same in itertools.groupby(missing, lambda job: job[:2]):
-            while some := list(itertools.islice(same, _RUNS_IN_A_PROCESS)):
-                try:
-                    succeeded &= in_a_new_process(self._run_here, some)
-                except BrokenProcessPool:
-                    print(f"{group}, {problem}: the process died.", flush=True)
-                    succeeded = False
+            try:
+                succeeded &= in_a_new_process(self._run_here, list(same))
+            except BrokenProcessPool:
+                print(f"{group}, {problem}: the process died.", flush=True)
+                succeeded = False
         return succeeded
 
     def stored(self, jobs: list[Job]) -> list[Outcome]:

@@ -10,6 +10,7 @@ from typing import Any, cast
 import jax
 
 from jaxcopula._runtime.devices import platform
+from jaxcopula._runtime.memory import make_room
 from jaxcopula._runtime.precision import convert_arrays_by_setting, is_wide, on_host
 from jaxcopula._runtime.staging import Function, is_eager, is_outermost
 
@@ -28,6 +29,8 @@ def usual_settings() -> Callable[[Function], Function]:
     def decorate(function: Function) -> Function:
         @functools.wraps(function)
         def call(*args: Any, **options: Any) -> Any:
+            if is_outermost():
+                make_room()
             widens = not is_wide() and is_outermost() and platform() not in _WITHOUT_FLOAT64
             with own_settings():
                 try:

@@ -13,6 +13,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from jaxcopula._runtime.devices import platform
+from jaxcopula._runtime.memory import note_new_program
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Class = TypeVar("Class", bound=type)
@@ -107,6 +108,7 @@ def _with_options(function: Callable[..., Any], static_argnames: Names, is_light
 def _precise(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def precise(*args: Any, **kwargs: Any) -> Any:
+        note_new_program()  # this runs only while JAX traces
         with jax.default_matmul_precision("highest"):
             return function(*args, **kwargs)
 

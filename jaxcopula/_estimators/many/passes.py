@@ -31,6 +31,7 @@ from jaxcopula._results.evidence import Evidence
 from jaxcopula._runtime.batching import factorisation_cost, threads_for
 from jaxcopula._runtime.checks import EvidenceWarning
 from jaxcopula._runtime.devices import platform
+from jaxcopula._runtime.memory import make_room
 from jaxcopula._runtime.progress import Advance, show_progress
 from jaxcopula._runtime.random import folded_in
 from jaxcopula._runtime.staging import briefly
@@ -61,6 +62,7 @@ class Pass(NamedTuple):
         def run(_: Array, one: Stack, key: Array) -> Evidence:
             return self._estimate(key, one.numbers, one.posterior(self.build))
 
+        make_room()
         count, on_cpu = len(self.stack.numbers), platform() == "cpu"
         with quietly():
             function = freeze(run, self.key, self.stack.select(0), args=(self.key,))
