@@ -156,10 +156,9 @@ def _resample(planner: Planner, old: Attempt) -> Attempt | None:
     except EmptyStart:  # the support is too thin to temper, and the old verdict stands
         return None
     gain, noise = _gain(new, old), 4 * math.hypot(new.error, old.error) + 0.005
-    if not is_needed:
-        if not _is_better(new, old):
-            return None
-        is_unmixed = abs(gain) > noise
+    if not (is_needed or _is_better(new, old)):
+        return None
+    is_unmixed |= several and (gain if is_needed else abs(gain)) > noise
     if faults <= {"unmeasured_mode"} and is_needed:
         if not new.found["missed_modes"] and not gain > noise and not new.faults():
             planner.notes |= EMPTY_PEAK.fires(np.True_)

@@ -88,7 +88,7 @@ class _Scouting(NamedTuple):
     """The points that say where to start."""
 
     sloped: Array  # draws to climb from, draws that give the metric, and some of the pool
-    distant: Array
+    distant: Array  # the most outlying draws, and points far beyond them
     pool: Array
     given: Array
     extent: Extent
@@ -156,7 +156,8 @@ def _scouting(key: Array, chains: Array, region: Region, effort: Effort) -> _Sco
     sloped.append(pool[len(pool) - effort.num_screened // 4 :])
     widths = 10 * jnp.maximum(spread, _middle(jnp.abs(pool - centre))) if effort.most_peaks else 0
     extent = Extent(centre, spread, widths)
-    return _Scouting(jnp.concatenate(sloped), distant[-share:], pool, jnp.vstack(given), extent)
+    distant = jnp.vstack([starts.outlying(rows, centre, spread, share // 4), distant[-share:]])
+    return _Scouting(jnp.concatenate(sloped), distant, pool, jnp.vstack(given), extent)
 
 
 @lightly_compiled(static_argnames="share")

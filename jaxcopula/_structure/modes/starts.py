@@ -49,6 +49,13 @@ def like(rows: Array, noise: Array, fallback: Array) -> Array:
     return jnp.concatenate([rows, low + (places - below.astype(rows.dtype)) * (high - low)])
 
 
+def outlying(rows: Array, centre: Array, spread: Array, count: int) -> Array:
+    """Return the furthest draw in each of `count` stretches, where a chain's brief visit shows."""
+    distances = jnp.nansum(((rows - centre) / spread) ** 2, axis=1)
+    stretches = np.arange(len(rows)) * count // len(rows) == np.arange(count)[:, None]
+    return rows[jnp.argmax(jnp.where(stretches, distances, -1), axis=1)]
+
+
 def highest(points: Array, heights: Array, count: int) -> Array:
     return points[jax.lax.top_k(_usable(heights), count)[1]]
 

@@ -60,6 +60,16 @@ def test_a_needle_is_found_from_the_users_starts():
     assert "smc_fell_short" in fired(result)
 
 
+@pytest.mark.parametrize("visit", [np.s_[0, 300:340], np.s_[3, 700:730]])
+def test_a_needle_that_one_chain_visited_briefly_is_measured(visit):
+    centres, scales = np.array([[0.0, 1.0, 2.0], [4.0, -2.0, 5.0]]), np.array([1.0, 1e-3])
+    noise = np.random.default_rng(0).normal(size=(4, *SHAPE[1:]))
+    draws = centres[0] + noise
+    draws[visit] = centres[1] + scales[1] * noise[visit]
+    model = jc.from_draws(two_normals, draws, 2, (centres, scales, np.log([0.6, 0.4])))
+    assert_right(warned("use result.draws", model), 0)
+
+
 def test_a_high_and_empty_peak_is_no_mode():
     result = jc.evidence(KEY, posterior([0, 0, 0, 0], (1, 1e-9), (1.0, 1e-4), starts=CENTRES[1:]))
     assert_right(result, 0)
