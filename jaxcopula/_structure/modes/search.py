@@ -23,6 +23,7 @@ _FEWEST_STARTS, _MOST_START_ELEMENTS = 64, 2**16
 _USUAL_BETWEEN, _MOST_BETWEEN_ELEMENTS = 2**16, 2**20
 _MOST_BETWEEN, _CHEAP_BETWEEN_ELEMENTS = 2**20, 2**26
 _MAX_STEPS = 120
+_NUM_OUTLYING, _NUM_OUTLYING_CLIMBED = 16, 2
 _SORTED_ELEMENTS = 2**16
 _SMALL_BATCH_DIMENSION = 2000
 
@@ -88,7 +89,8 @@ class _Scouting(NamedTuple):
     """The points that say where to start."""
 
     sloped: Array  # draws to climb from, draws that give the metric, and some of the pool
-    distant: Array  # the most outlying draws, and points far beyond them
+    outlying: Array  # draws
+    distant: Array
     pool: Array
     given: Array
     extent: Extent
@@ -112,7 +114,7 @@ def search(
     sloped = Sample(scouting.sloped, *evaluate_rows(target, scouting.sloped, True))
     heights, between, share = np.zeros(0), None, effort.num_starts // 8
     if effort.num_screened:
-        heights = evaluate_rows(target, _screened(scouting.pool, sloped, share), False)[0]
+        heights = evaluate_rows(target, _screened(scouting, sloped, share), False)[0]
     if effort.num_between and region.peaks is not None:
         between = starts.unexplained(key, target, region.peaks, effort.num_between, 2 * share)
     first = _begin(scouting, sloped, heights, between, effort)
@@ -156,14 +158,15 @@ def _scouting(key: Array, chains: Array, region: Region, effort: Effort) -> _Sco
     sloped.append(pool[len(pool) - effort.num_screened // 4 :])
     widths = 10 * jnp.maximum(spread, _middle(jnp.abs(pool - centre))) if effort.most_peaks else 0
     extent = Extent(centre, spread, widths)
-    distant = jnp.vstack([starts.outlying(rows, centre, spread, share // 4), distant[-share:]])
-    return _Scouting(jnp.concatenate(sloped), distant, pool, jnp.vstack(given), extent)
+    outlying = starts.outlying(rows, centre, spread, _NUM_OUTLYING)
+    points = jnp.concatenate(sloped), outlying, distant[-share:], pool, jnp.vstack(given)
+    return _Scouting(*points, extent)
 
 
 @lightly_compiled(static_argnames="share")
-def _screened(pool: Array, sloped: Sample, share: int) -> Array:
-    lines = starts.Lines.through(_anchor(sloped, share).points, pool)
-    return jnp.concatenate([lines.points, pool[2 * share :]])
+def _screened(scouting: _Scouting, sloped: Sample, share: int) -> Array:
+    lines = starts.Lines.through(_anchor(sloped, share).points, scouting.pool)
+    return jnp.concatenate([lines.points, scouting.pool[2 * share :], scouting.outlying])
 
 
 @lightly_compiled(static_argnames="effort")
@@ -179,10 +182,14 @@ def _begin(
     if effort.num_screened:
         anchor = _anchor(sloped, share)
         lines = starts.Lines.through(anchor.points, pool)
-        on_lines, in_pool = jnp.split(heights, [lines.values.size])
+        on_lines, in_pool, outlying = jnp.split(
+            heights, [lines.values.size, len(heights) - _NUM_OUTLYING]
+        )
         chosen.append(lines.other_tops(on_lines, spread, pool[-2 * share :]))
         chosen.append(starts.highest(pool[2 * share :], in_pool, share))
         chosen.append(starts.least_concave(anchor, screened, share))
+        # A visit to a narrow mode is high, and a heavy tail, in which climbs would stall, is low.
+        chosen.append(starts.highest(scouting.outlying, outlying, _NUM_OUTLYING_CLIMBED))
     chosen += [pool[: effort.num_starts - sum(map(len, chosen))], scouting.given]
     scales = _scales(spread, near.gradients)
     metric = Metric.suited_to(scales, probed) if len(probed.points) else Metric(scales)
