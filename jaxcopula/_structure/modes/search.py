@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -188,8 +189,10 @@ def _begin(
         chosen.append(lines.other_tops(on_lines, spread, pool[-2 * share :]))
         chosen.append(starts.highest(pool[2 * share :], in_pool, share))
         chosen.append(starts.least_concave(anchor, screened, share))
-        # A visit to a narrow mode is high, and a heavy tail, in which climbs would stall, is low.
-        chosen.append(starts.highest(scouting.outlying, outlying, _NUM_OUTLYING_CLIMBED))
+        # A visit to a narrow mode is high. A tail is low, and a climb could stall there.
+        best, rows = jax.lax.top_k(outlying, _NUM_OUTLYING_CLIMBED)
+        is_high, spares = best > jnp.mean(near.log_densities), pool[: 2 * share][-len(rows) :]
+        chosen.append(jnp.where(is_high[:, None], scouting.outlying[rows], spares))
     chosen += [pool[: effort.num_starts - sum(map(len, chosen))], scouting.given]
     scales = _scales(spread, near.gradients)
     metric = Metric.suited_to(scales, probed) if len(probed.points) else Metric(scales)
